@@ -1,0 +1,138 @@
+"""Runs of pymoo and pygmo with their own default operators, and the cache of their scores."""
+
+import functools
+import json
+from importlib.metadata import version
+from pathlib import Path
+
+import jax
+import numpy as np
+import pygmo
+import suite
+from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.algorithms.moo.nsga3 import NSGA3
+from pymoo.algorithms.moo.sms import SMSEMOA
+from pymoo.core.problem import Problem
+from pymoo.util.ref_dirs import get_reference_directions
+
+PEERS = ["pymoo NSGA-II", "pymoo NSGA-III", "pymoo SMS-EMOA", "pygmo NSGA-II", "pygmo MOEA/D"]
+BUDGETS = (5_000, 30_000)
+CACHE = Path(__file__).with_name("peer_scores.json")
+
+
+def peers_for(name):
+    """SMS-EMOA needs exact hypervolume contributions, which take hours a run at m = 8."""
+    return [peer for peer in PEERS if not (name.endswith("-m8") and "SMS" in peer)]
+
+
+@functools.cache
+def _in_float64(name):
+    problem = suite.case(name).problem
+    if problem.host:
+        return problem.fun
+    compiled = jax.jit(jax.vmap(problem.fun))
+
+    def evaluate(x):
+        with jax.enable_x64(True):
+            return np.asarray(compiled(x))
+
+    return evaluate
+
+
+class _ForPymoo(Problem):
+    def __init__(self, name):
+        problem, front = suite.case(name)
+        super().__init__(len(problem.lower), front.shape[1], xl=problem.lower, xu=problem.upper)
+        self.key = name
+
+    def _evaluate(self, x, out):
+        out["F"] = _in_float64(self.key)(x)
+
+
+class _ForPygmo:
+    def __init__(self, name):
+        self.key = name
+
+    def fitness(self, x):
+        return _in_float64(self.key)(x[None])[0]
+
+    def get_bounds(self):
+        return suite.case(self.key).problem.lower, suite.case(self.key).problem.upper
+
+    def get_nobj(self):
+        return suite.case(self.key).front.shape[1]
+
+
+def pygmo_problem(name):
+    """pygmo's own C++ version of a problem where it has one."""
+    problem, front = suite.case(name)
+    base, _, variant = name.partition("-")
+    family, d, m = base.rstrip("0123456789"), len(problem.lower), front.shape[1]
+    if variant in ("shifted", "rotated") or family not in ("zdt", "uf", "dtlz", "wfg"):
+        return _ForPygmo(name)
+    i = int(base.removeprefix(family))
+    native = {
+        "zdt": lambda: pygmo.zdt(i, d),
+        "uf": lambda: pygmo.cec2009(i, False, d),
+        "dtlz": lambda: pygmo.dtlz(i, d, m),
+        "wfg": lambda: pygmo.wfg(i, d, m, 2 * (m - 1)),
+    }
+    return native[family]()
+
+
+def pygmo_algorithm(peer, generations, m, seed):
+    if "NSGA" in peer:
+        return pygmo.algorithm(pygmo.nsga2(gen=generations, seed=seed))
+    # Its grid of weights has no size 100 beyond two objectives.
+    weights = "grid" if m == 2 else "low discrepancy"
+    return pygmo.algorithm(pygmo.moead(gen=generations, weight_generation=weights, seed=seed))
+
+
+@functools.cache
+def _directions(m):
+    return get_reference_directions("uniform" if m == 2 else "energy", m, n_points=100)
+
+
+def pymoo_algorithm(peer, m):
+    if "III" in peer:
+        return NSGA3(_directions(m), pop_size=100)
+    return (SMSEMOA if "SMS" in peer else NSGA2)(pop_size=100)
+
+
+def final_population(peer, name, seed, budgets=BUDGETS):
+    """The objective values of 100 points after each budget of evaluations."""
+    m = suite.case(name).front.shape[1]
+    if peer.startswith("pygmo"):
+        for budget in budgets:
+            population = pygmo.population(pygmo_problem(name), 100, seed=seed)
+            yield pygmo_algorithm(peer, budget // 100 - 1, m, seed).evolve(population).get_f()
+        return
+    algorithm = pymoo_algorithm(peer, m)
+    algorithm.setup(_ForPymoo(name), termination=("n_eval", max(budgets)), seed=seed)
+    for budget in budgets:
+        while algorithm.evaluator.n_eval < budget:
+            algorithm.next()
+        yield algorithm.pop.get("F")
+
+
+def cached(peer, name, seeds, run):
+    """`run(seed)` for each seed, kept under the peer's version."""
+    key = f"{name} | {peer} | {version(peer.split()[0])}"
+    scores = json.loads(CACHE.read_text()) if CACHE.exists() else {}
+    known = scores.setdefault(key, [])
+    if len(known) < seeds:
+        known += [run(seed) for seed in range(len(known), seeds)]
+        lines = [f"{json.dumps(k)}: {json.dumps(v)}" for k, v in sorted(scores.items())]
+        draft = CACHE.with_suffix(".tmp")
+        draft.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+        draft.replace(CACHE)
+    return np.array(known[:seeds])
+
+
+def igd(peer, name, seeds):
+    """IGD by seed and budget."""
+
+    def run(seed):
+        return [float(f"{suite.case(name).igd(f):.5g}") for f in final_population(peer, name, seed)]
+
+    return cached(peer, name, seeds, run)

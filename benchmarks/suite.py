@@ -1,0 +1,74 @@
+"""The problems that solvers are compared on."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import moocore
+import numpy as np
+
+from mcbo_jax import problems
+from mcbo_jax.core.weights import even_weights
+from mcbo_jax.model.problem import Problem
+
+MAIN = ["p1", "deb2dk"] + [name for name in problems.names() if name[:2] in ("zd", "uf", "dt")]
+MANY = [f"dtlz{i}-m{m}" for m in (5, 8) for i in (1, 2, 3, 4)]
+# Never used to choose a default. Their optima lie inside the box and differ from variable to variable.
+MOVED = [
+    *(f"{name}-shifted" for name in ("zdt1", "zdt4", "dtlz1", "dtlz3")),
+    *(f"{name}-rotated" for name in ("zdt1", "zdt3", "dtlz2", "dtlz7", "uf1")),
+]
+WFG = ["wfg4", "wfg6", "wfg7", "wfg9"]
+CONSTRAINED = ["bnh", "srn", "tnk", "osy", "welded_beam", "truss2d", "carside", "ctp2", "mw3", "c2dtlz2"]
+
+
+class Case(NamedTuple):
+    problem: Problem
+    front: np.ndarray
+
+    def igd(self, f):
+        return float(moocore.igd(np.asarray(f, float), ref=self.front)) if len(f) else np.inf
+
+
+def _moved(name, rotate):
+    """Move the optimum of the variables that measure distance, and perhaps rotate them about it."""
+    base = problems.get(name)
+    k, rng = base.n_obj - 1, np.random.default_rng(1)
+    n = base.n_var - k
+    lower, upper = base.lower[k:], base.upper[k:]
+    centre = lower + (upper - lower) * rng.uniform(0.2, 0.8, n)
+    rotation = np.linalg.qr(rng.normal(size=(n, n)))[0] if rotate else np.eye(n)
+
+    def fun(x):
+        z = jnp.asarray(rotation) @ (x[k:] - centre)
+        if name == "uf1":  # its optimum depends on x1: halve it, so that it still fits in the box
+            z = 6 * jnp.asarray(rotation) @ (x[k:] - centre / 2)
+        elif name in ("zdt1", "zdt3", "dtlz7"):
+            z = jnp.abs(z)
+        elif name.startswith("dtlz"):
+            z = z + 0.5
+        return base.fun(jnp.concatenate([x[:k], z]))
+
+    return Case(Problem(fun, base.lower, base.upper), base.front(1000 if k == 1 else 1326))
+
+
+def pymoo_problem(name):
+    from pymoo.problems import get_problem
+    from pymoo.problems.multi.srn import SRN
+
+    if name in WFG:
+        return get_problem(name, n_var=14, n_obj=3)
+    return SRN() if name == "srn" else get_problem(name)
+
+
+@functools.cache
+def case(name):
+    base, _, variant = name.partition("-")
+    if name in WFG:
+        source, weights = pymoo_problem(name), even_weights(1326, 3)
+        front = weights / np.linalg.norm(weights, axis=1, keepdims=True) * [2, 4, 6]
+        return Case(Problem(source.evaluate, source.xl, source.xu, host=True, vectorized=True), front)
+    if variant in ("shifted", "rotated"):
+        return _moved(base, variant == "rotated")
+    problem = problems.get(base, n_obj=int(variant[1:])) if variant else problems.get(base)
+    return Case(problem, problem.front({2: 1000, 3: 1326, 5: 4845, 8: 6435}[problem.n_obj]))

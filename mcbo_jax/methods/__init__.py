@@ -1,0 +1,1 @@
+"""The methods, put together from `core`. Private: import them from `mcbo_jax`."""

@@ -1,0 +1,1 @@
+"""The user's problem, checked and flattened once. Private."""

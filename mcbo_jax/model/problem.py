@@ -1,0 +1,93 @@
+"""The user's description of a problem."""
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from mcbo_jax.model import checks
+from mcbo_jax.model.layout import as_arrays
+from mcbo_jax.model.space import is_scalar, make_space
+
+
+class Problem:
+    """Objectives to minimize over a box.
+
+    Args:
+        fun: `fun(x, *args)` returns m objectives, or an `Evaluation` if there are constraints.
+            `None` describes a problem for `Solver.ask` and `Solver.tell` alone.
+        lower, upper: arrays, lists or matching pytrees; `fun` receives `x` in the same form.
+            A scalar broadcasts against the other bound, or against `x0`.
+        maximize: the objectives to maximize, by index or by name.
+        integer: the variables that take whole values, by flat index or by dict key.
+        host: `fun` is ordinary Python on float64 NumPy arrays. It may return `None` for a failure.
+        vectorized: `fun` maps (N, d) to (N, m).
+        executor: a `concurrent.futures.Executor` that runs the calls of a host objective.
+        names: a name for each objective, for the repr and for plots.
+        tolerance: an equality holds where `|h| <= tolerance`.
+        n_outputs: the numbers of objectives, inequalities and equalities. Under a caller's `jit`,
+            a host objective is otherwise called once more, at trace time, to find them.
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any] | None,
+        lower: Any,
+        upper: Any,
+        *,
+        maximize: Iterable[int | str] = (),
+        integer: Iterable[int | str] = (),
+        host: bool = False,
+        vectorized: bool = False,
+        executor: Executor | None = None,
+        names: Sequence[str] | None = None,
+        tolerance: float = 1e-3,
+        n_outputs: tuple[int, int, int] | None = None,
+    ) -> None:
+        if fun is not None and not callable(fun):
+            raise TypeError(f"fun must be a function, or None for ask and tell, got {fun!r}.")
+        if executor is not None and not host:
+            raise ValueError("executor runs Python objectives only. Pass host=True as well, or drop it.")
+        if executor is not None and not hasattr(executor, "submit"):
+            raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}.")
+        if n_outputs is not None and np.shape(n_outputs) != (3,):
+            raise ValueError(f"n_outputs is {n_outputs!r}. Pass (objectives, inequalities, equalities).")
+        checks.number("tolerance", tolerance)
+        self.fun = fun
+        self.lower = as_arrays("lower", lower)
+        self.upper = as_arrays("upper", upper)
+        self.names = None if names is None else tuple(map(str, _listed(names)))
+        self.maximize = tuple(self._objective_index(item) for item in _listed(maximize))
+        self.integer = _listed(integer)
+        self.host = bool(host)
+        self.vectorized = bool(vectorized)
+        self.executor = executor
+        self.tolerance = tolerance
+        self.n_outputs = n_outputs and tuple(checks.whole("n_outputs", n, 0) for n in n_outputs)
+        if not (is_scalar(self.lower) and is_scalar(self.upper)):  # else only x0 can tell the shape
+            make_space(self.lower, self.upper, self.integer)
+
+    def _objective_index(self, item: Any) -> Any:
+        if not isinstance(item, str):
+            return item
+        if self.names is None:
+            raise ValueError(f"maximize holds the name {item!r}. Pass names= as well, or use its index.")
+        checks.choice("objective in maximize:", item, self.names)
+        return self.names.index(item)
+
+    def __repr__(self) -> str:
+        return f"Problem({getattr(self.fun, '__name__', self.fun)}, lower={self.lower}, upper={self.upper})"
+
+
+def _listed(items: Any) -> tuple[Any, ...]:
+    return (items,) if np.isscalar(items) else tuple(items)
+
+
+def objective_signs(problem: Problem, m: int) -> np.ndarray:
+    """-1 for each objective to maximize and 1 for the others, once their number is known."""
+    if problem.names is not None and len(problem.names) != m:
+        raise ValueError(f"names has {len(problem.names)} entries for {m} objectives. Name each one.")
+    signs = np.ones(m)
+    signs[list(checks.indices("maximize", problem.maximize, m, "objectives"))] = -1
+    return signs

@@ -1,0 +1,1 @@
+"""The loop and everything around it. Private: import from `mcbo_jax`."""
