@@ -43,7 +43,7 @@ def _moved(name, rotate):
         z = jnp.asarray(rotation) @ (x[k:] - centre)
         if name == "uf1":  # its optimum depends on x1: halve it, so that it still fits in the box
             z = 6 * jnp.asarray(rotation) @ (x[k:] - centre / 2)
-        elif name in ("zdt1", "zdt3", "dtlz7"):
+        elif name in ("zdt1", "zdt2", "zdt3", "dtlz7"):
             z = jnp.abs(z)
         elif name.startswith("dtlz"):
             z = z + 0.5

@@ -1,10 +1,13 @@
 """The small records of arrays that every layer passes around."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from mcbo_jax.core.random import Source
 
 
 class Box(NamedTuple):
@@ -47,3 +50,18 @@ class Points(NamedTuple):
 def is_traced(*trees: Any) -> bool:
     """Whether any value is only known under a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def all_at_once(function: Callable[..., Any], *arrays: Array) -> Any:
+    return function(*arrays)
+
+
+class Context(NamedTuple):
+    """What the loop gives a method for one step.
+
+    `by_rows(function, *arrays)` applies a row-wise function, perhaps with the rows spread over devices.
+    """
+
+    box: Box
+    source: Source
+    by_rows: Callable[..., Any] = all_at_once

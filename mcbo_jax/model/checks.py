@@ -23,16 +23,20 @@ def whole(name: str, value: Any, least: int) -> int:
     return operator.index(value)
 
 
-def number(name: str, value: Any, least: float = 0.0, *, strict: bool = False, finite: bool = True) -> None:
-    """Check a number, or an array of them, against its lower limit. Traced values pass."""
+def number(
+    name: str, value: Any, least: float = 0, *, most: float = np.inf, strict: bool = False, finite: bool = True
+) -> None:
+    """Check a number, or an array of them, against its limits. Traced values pass."""
     if is_traced(value):
         return
     array = np.asarray(value)
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be a number, got {value!r}.")
     allowed = (array > least if strict else array >= least) & (np.isfinite(array) | (not finite))
+    allowed &= array <= most
     if not allowed.all():
         rule = f"{'a finite' if finite else 'a'} number {'>' if strict else '>='} {least:g}"
+        rule += f" and <= {most:g}" if most < np.inf else ""
         raise ValueError(f"{name} = {array[~allowed][0]} is out of range. Pass {rule}.")
 
 

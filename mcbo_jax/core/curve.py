@@ -1,0 +1,39 @@
+"""An order of points in which neighbours lie in nearby directions."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcbo_jax.core.arrays import order_of
+
+BITS = 20
+
+
+def direction(offsets: Array) -> Array:
+    """Non-negative vectors projected onto the unit simplex."""
+    offsets = offsets + np.finfo(np.float32).tiny ** 0.5
+    return offsets / sum(offsets.T)[:, None]
+
+
+def morton(directions: Array) -> Array:
+    """The position of each point of the simplex along a Z-order curve, in `BITS` bits."""
+    dims = min(max(directions.shape[1] - 1, 1), BITS)
+    depth = BITS // dims
+    # Shares shrink like 1/m. Their running sums would correlate, so stretch them by a root instead.
+    coordinates = directions[:, :dims] if dims < 3 else jnp.sqrt(directions[:, :dims])
+    cells = (jnp.clip(coordinates, 0, 1) * (2**depth - 1)).astype(np.uint32)
+    if dims == 1:
+        return cells[:, 0]
+    code = jnp.zeros(len(cells), np.uint32)
+    for bit in range(depth):
+        for k in range(dims):
+            code |= ((cells[:, k] >> bit) & 1) << (bit * dims + k)
+    return code
+
+
+def curve_order(directions: Array, last: Array | None = None) -> Array:
+    """The indices that sort points along the curve, with those marked `last` at the end."""
+    code = morton(directions)
+    if last is not None:
+        code = jnp.where(last, np.uint32(2**BITS - 1), jnp.minimum(code, 2**BITS - 2))
+    return order_of(code, BITS)

@@ -1,0 +1,103 @@
+"""The exact consensus from a small part of the table.
+
+An agent whose G is more than tau = (log N - log eps) / alpha above the best cannot change the sum in
+floating point, even with all such agents together. G rises with every |g_k|, so G of the least |g_k| of
+a tile of agents bounds the whole tile from below. Agents are sorted into tiles, tiles into groups, and
+weights into blocks. Each block walks this tree, best bound first, while some bound is within tau.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcbo_jax.core.arrays import in_groups, inverse, least, map_rows
+from mcbo_jax.core.curve import curve_order, direction
+from mcbo_jax.core.gibbs import Sample, gibbs_mean, gibbs_sums, huge
+from mcbo_jax.core.scalarization import table
+
+TILE = 64
+BLOCK = 64
+
+
+class _Running(NamedTuple):
+    """A log-sum-exp in progress for one block of weights."""
+
+    best: Array
+    sums: Array
+
+
+def margin(sample: Sample, alpha: Array) -> Array:
+    """tau."""
+    return (math.log(len(sample.sizes)) - math.log(jnp.finfo(alpha.dtype).eps)) / alpha
+
+
+def spread_of(sample: Sample) -> tuple[Array, Array]:
+    """Each objective's least size, and the mean distance from it."""
+    low, counts = least(sample.sizes, axis=0), sample.masses[:, -1:]
+    return low, (counts * (sample.sizes - low) / jnp.maximum(counts.sum(), 1)).sum(axis=0)
+
+
+def pruned(sample: Sample, v: Array, alpha: Array, p: Array | None, *, side_by_side: int) -> Array:
+    """The consensus points, with `side_by_side` blocks of weights in flight at once."""
+    tiles = _tiles(sample)
+    tile_corners = least(tiles.sizes, axis=2)
+    group_corners = least(tile_corners, axis=1)
+    tau = margin(sample, alpha)
+
+    def solve(block: Array) -> Array:
+        v = block.T
+
+        def visit_group(group: Array, running: _Running) -> _Running:
+            def visit_tile(tile: Array, running: _Running) -> _Running:
+                values = table(tiles.sizes[group, tile], v, p)
+                best = jnp.minimum(running.best, least(values, axis=0))
+                carried = running.sums * jnp.exp(-alpha * (running.best - best))
+                return _Running(best, carried + gibbs_sums(tiles.masses[group, tile], values, best, alpha))
+
+            return _best_first(table(tile_corners[group], v, p), tau, visit_tile, running)
+
+        limit = jnp.full(BLOCK, jnp.finfo(v.dtype).max, v.dtype)
+        start = _Running(limit, jnp.zeros((sample.masses.shape[1], BLOCK), v.dtype))
+        return gibbs_mean(_best_first(table(group_corners, v, p), tau, visit_group, start).sums)
+
+    order = curve_order(direction(v))
+    blocks = in_groups(v[order], BLOCK)
+    points = lax.map(solve, blocks) if side_by_side == 1 else map_rows(jax.vmap(solve), side_by_side, blocks)
+    return points.reshape(-1, points.shape[-1])[inverse(order)]
+
+
+def _tiles(sample: Sample) -> Sample:
+    """The sample with axes (group, tile, agent). Two levels keep the bounds at N^1.5 in all."""
+    n = len(sample.sizes)
+    low, spread = spread_of(sample)
+    counts = sample.masses[:, -1:] > 0
+    offsets = jnp.where(counts, sample.sizes - low, 0) / jnp.where(spread > 0, spread, 1)
+    order = curve_order(direction(offsets), last=~counts[:, 0])
+    per_group = math.isqrt(-(-n // TILE))
+    order = jnp.pad(order, (0, -n % (per_group * TILE)), constant_values=n).reshape(-1, per_group, TILE)
+    sizes = sample.sizes.at[order].get(mode="fill", fill_value=np.inf)
+    return Sample(sample.masses.at[order].get(mode="fill", fill_value=0), jnp.minimum(sizes, huge(sizes)))
+
+
+def _best_first(bounds: Array, tau: Array, visit: Callable[..., _Running], running: _Running) -> _Running:
+    """Visit the rows of `bounds`, lowest first, while one may still matter to some column."""
+    # At finite p, rounding may lift a bound a few ulps above the values that it bounds.
+    bounds = bounds * (1 - 16 * jnp.finfo(bounds.dtype).eps)
+    priority = (bounds - least(bounds, axis=0)).min(axis=1)
+
+    def wanted(waiting: Array, running: _Running) -> Array:
+        return waiting & (bounds <= running.best + tau).any(axis=1)
+
+    def advance(carry: tuple[Array, _Running]) -> tuple[Array, _Running]:
+        waiting, running = carry
+        row = lax.argmin(jnp.where(waiting, priority, jnp.inf), 0, np.int32)
+        running = visit(row, running)
+        return wanted(waiting & (lax.iota(np.int32, len(bounds)) != row), running), running
+
+    waiting = wanted(jnp.ones(len(bounds), bool), running)
+    return lax.while_loop(lambda carry: carry[0].any(), advance, (waiting, running))[1]

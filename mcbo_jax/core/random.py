@@ -1,0 +1,87 @@
+"""Random numbers from Threefry-2x32, the generator behind `jax.random`, with its rounds unrolled.
+
+On a CPU, `jax.random` runs the rounds as a loop that XLA cannot fuse or vectorize. Here a draw is one
+elementwise expression of the key and the draw's index. A key is two uint32 words.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def threefry(key: Array, a: Any, b: Any) -> tuple[Array, Array]:
+    """The 20-round block cipher of Salmon et al. (2011) on the counter (a, b)."""
+    words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    a, b = jnp.broadcast_arrays(a + words[0], b + words[1])
+    for i in range(1, 6):
+        for turn in _ROTATIONS[(i - 1) % 2]:
+            a = lax.add(a, b)
+            left, right = lax.shift_left(b, np.uint32(turn)), lax.shift_right_logical(b, np.uint32(32 - turn))
+            b = lax.bitwise_xor(a, lax.bitwise_or(left, right))
+        a, b = a + words[i % 3], b + (words[(i + 1) % 3] + np.uint32(i))
+    return a, b
+
+
+class Source(NamedTuple):
+    """All the randomness of one step. Draws from different `stream` numbers are independent."""
+
+    key: Array
+    step: Array
+
+    def bits(self, stream: int, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        key = self.key ^ np.array([0x9E3779B9 * stream % 2**32, 0], np.uint32)
+        index = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+        return threefry(key, index, self.step.astype(np.uint32))
+
+    def uniform(self, stream: int, shape: tuple[int, ...], dtype: Any) -> Array:
+        """Uniform draws in the open interval (0, 1)."""
+        a, b = self.bits(stream, shape)
+        if dtype == np.float64:
+            return (a.astype(dtype) * 2.0**20 + (b >> 12).astype(dtype) + 0.5) * 2.0**-52
+        return _unit(a, 23)
+
+    def normal(self, stream: int, shape: tuple[int, ...], dtype: Any) -> Array:
+        """Standard normal draws: Box-Muller in float32, out to 6.6 sigma; the inverse CDF in float64."""
+        if dtype == np.float64:
+            return ndtri(self.uniform(stream, shape, dtype))
+        a, b = self.bits(stream, shape)
+        angle = np.float32(np.pi) * (_unit(b, 23) - 0.5)
+        sine: Any = 1.0  # XLA's own sine is not vectorized. This Taylor series is exact to rounding.
+        for k in (10, 8, 6, 4, 2):
+            sine = 1 - sine * (angle * angle) * (1 / (k * (k + 1)))
+        return jnp.sqrt(-2 * jnp.log(_unit(a, 31))) * angle * sine
+
+    def below(self, stream: int, limits: Array) -> Array:
+        """One integer in [0, limit) for each limit."""
+        # Rejecting a first word in the last, incomplete cycle leaves a bias of only (limit / 2^32)^2.
+        a, b = self.bits(stream, limits.shape)
+        limits = limits.astype(np.uint32)
+        return (jnp.where(a - a % limits <= ~limits, a, b) % limits).astype(np.int32)
+
+    def subset(self, stream: int, n: int, size: int) -> Array:
+        """`size` distinct indices below n, each subset equally likely, in a time that does not grow with n.
+
+        This is Floyd's algorithm: draw k takes a number up to n - size + k, or that limit itself if the
+        number is taken. A number is taken if it was drawn before, or is the limit of an earlier clash.
+        """
+        limit = n - size + lax.iota(np.int32, size)
+        drawn = self.below(stream, limit + 1)
+        order = jnp.argsort(drawn, stable=True)
+        repeated = jnp.zeros(size, bool).at[order[1:]].set(jnp.diff(drawn[order]) == 0)
+        is_limit = (drawn >= n - size) & (drawn < limit)
+
+        def spread(clash: Array) -> Array:
+            return clash | (is_limit & clash[jnp.maximum(drawn - (n - size), 0)])
+
+        clash = lax.while_loop(lambda clash: (spread(clash) != clash).any(), spread, repeated)
+        return jnp.where(clash, limit, drawn)
+
+
+def _unit(word: Array, bits: int) -> Array:
+    return ((word >> (32 - bits)).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-bits

@@ -1,0 +1,92 @@
+"""Evenly spread subsets of a front. Each function returns indices, which repeat if points are too few."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcbo_jax.core.arrays import as_integers, first_least, in_groups, order_of, squared_distances
+from mcbo_jax.core.curve import curve_order, direction
+
+_MOST_EXACT = 2048
+_BLOCK = 256
+
+
+def along_curve(u: Array, valid: Array, k: int) -> Array:
+    """k points at equal arc lengths of a front that is given in order, with both ends. Gaps cost nothing."""
+    index = lax.iota(np.int32, len(u))
+    previous = lax.cummax(jnp.where(valid, index, -1))
+    before = jnp.append(-1, previous[:-1])
+    gaps = jnp.where(valid & (before >= 0), jnp.sqrt(sum(((u - u[before]) ** 2).T)) + 1e-12, 0)
+
+    def tighten(_: int, spacing: Array) -> Array:  # Newton's method for sum(min(gap, s)) = (k - 1) s
+        wide = gaps > spacing
+        return jnp.maximum(jnp.where(wide, 0, gaps).sum() / jnp.maximum(k - 1 - wide.sum(), 1), 1e-13)
+
+    spacing = lax.fori_loop(0, 6, tighten, jnp.asarray(jnp.inf, u.dtype))
+    length = jnp.cumsum(jnp.minimum(gaps / spacing, 1))
+    targets = length[-1] * (np.linspace(0, 1, k) if k > 1 else np.array([0.5])).astype(u.dtype)
+    after = jnp.minimum(jnp.searchsorted(length, targets), len(u) - 1)
+    back = jnp.maximum(after - 1, 0)
+    nearest = jnp.where(targets - length[back] < length[after] - targets, back, after)
+    return jnp.maximum(previous[nearest], jnp.argmax(valid)).astype(np.int32)
+
+
+def farthest(u: Array, valid: Array, k: int, *, by_gain: bool = False) -> Array:
+    """Take, k times, the point farthest from all that are taken, starting from each objective's extreme.
+
+    With `by_gain`, a distance counts only the objectives in which the new point is better, as in IGD+,
+    so that points behind the front come last. Large sets are split into blocks along a curve.
+    """
+    u = jnp.where(valid[:, None], u, 0)
+    if len(u) <= _MOST_EXACT:
+        return _greedy(u, valid, k, by_gain)[0]
+    order = curve_order(direction(u), last=~valid)
+    blocks, counts = in_groups(order, _BLOCK), in_groups(valid[order], _BLOCK)
+    picks, radii = jax.vmap(lambda b, c: _greedy(u[b], c, _BLOCK, by_gain))(blocks, counts)
+    rank = np.iinfo(np.int32).max - as_integers(radii.astype(np.float32).reshape(-1))
+    best = order_of(rank.astype(np.uint32), 31)[:k]
+    best = jnp.where(radii.reshape(-1)[best] > 0, best, best[0])
+    return jnp.take_along_axis(blocks, picks, axis=1).reshape(-1)[best]
+
+
+def _greedy(u: Array, valid: Array, k: int, by_gain: bool) -> tuple[Array, Array]:
+    columns = u.T
+    corners = first_least(jnp.where(valid, 1 / (1 + columns), jnp.inf), 1)
+
+    def take(room: Array, turn: Array) -> tuple[Array, tuple[Array, Array]]:
+        pick = first_least(jnp.where(valid, 1 / (room + 1e-30), jnp.inf), 0)
+        corner = corners[jnp.minimum(turn, len(corners) - 1)]
+        pick = jnp.where((turn < len(corners)) & (room[corner] > 0), corner, pick)
+        offsets = [column[pick] - column for column in columns]
+        squared = sum((jnp.maximum(z, 0) ** 2 + 1e-4 * z**2 if by_gain else z**2) for z in offsets)
+        return jnp.minimum(room, squared), (pick, room[pick])
+
+    return lax.scan(take, jnp.where(valid, 1e20, 0).astype(u.dtype), lax.iota(np.int32, k))[1]
+
+
+def centred(u: Array, valid: Array, picks: Array, lean: float, sweeps: int = 8) -> Array:
+    """Move each pick, other than the first m, to the middle of the points that it stands for (Lloyd).
+
+    Each then becomes the point of its cell that is nearest to a spot `lean` radii ahead of the middle.
+    """
+    k, m = len(picks), u.shape[1]
+    if len(u) > _MOST_EXACT or k <= m:
+        return picks
+    u = jnp.where(valid[:, None], u, 0)
+    free = (lax.iota(np.int32, k) >= m)[:, None]
+
+    def cells(centres: Array) -> Array:
+        return jnp.where(valid, first_least(squared_distances(centres, u), 0), k)
+
+    def means(cell: Array, values: Array) -> Array:
+        sums = jax.ops.segment_sum(jnp.column_stack([values, jnp.ones_like(u[:, 0])]), cell, k)
+        return jnp.where(sums[:, -1:] > 0, sums[:, :-1] / jnp.maximum(sums[:, -1:], 1), 1e6)
+
+    centres = lax.fori_loop(0, sweeps, lambda _, c: jnp.where(free, means(cells(c), u), c), u[picks])
+    cell = cells(centres)
+    radius = jnp.sqrt(means(cell, sum(((u - centres[jnp.minimum(cell, k - 1)]) ** 2).T)))
+    ahead = centres - lean * radius / m**0.5
+    own = cell[:, None] == lax.iota(np.int32, k)
+    best = first_least(jnp.where(own, squared_distances(u, ahead), jnp.inf), 0)
+    return jnp.where(free[:, 0] & own.any(axis=0), best, picks)
