@@ -1,0 +1,59 @@
+"""Multi-objective consensus-based optimization in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mcbo_jax.methods.auto import AutoMCBO
+from mcbo_jax.methods.mcbo import MCBO
+from mcbo_jax.methods.options import Annealed, Repulsion, Smoothed
+from mcbo_jax.model.evaluation import Evaluation
+from mcbo_jax.model.problem import Problem
+from mcbo_jax.solve.consensus import consensus
+from mcbo_jax.solve.files import load, save
+from mcbo_jax.solve.implicit import diagnose
+from mcbo_jax.solve.minimize import minimize
+from mcbo_jax.solve.result import Result, Status
+from mcbo_jax.solve.solver import Solver
+from mcbo_jax.solve.sweep import sweep
+from mcbo_jax.solve.table import Sweep
+
+if TYPE_CHECKING:
+    from mcbo_jax import decide, interop, meanfield, metrics, plot, problems
+
+__version__ = "0.1.0"
+__all__ = [
+    "MCBO",
+    "Annealed",
+    "AutoMCBO",
+    "Evaluation",
+    "Problem",
+    "Repulsion",
+    "Result",
+    "Smoothed",
+    "Solver",
+    "Status",
+    "Sweep",
+    "consensus",
+    "decide",
+    "diagnose",
+    "interop",
+    "load",
+    "meanfield",
+    "metrics",
+    "minimize",
+    "plot",
+    "problems",
+    "save",
+    "sweep",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import the public modules on first use, to keep start-up short."""
+    if name in __all__:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -24,10 +24,15 @@ def least(values: Array, axis: int) -> Array:
     return lax.bitcast_convert_type(as_integers(lax.stop_gradient(values)).min(axis=axis), values.dtype)
 
 
+def padded(rows: Any, size: int) -> Any:
+    """Repeat the last row until the number of rows is a multiple of `size`."""
+    extra, xp = -len(rows) % size, np if isinstance(rows, np.ndarray) else jnp
+    return xp.concatenate([rows, xp.broadcast_to(rows[-1:], (extra, *rows.shape[1:]))]) if extra else rows
+
+
 def in_groups(rows: Array, size: int) -> Array:
     """Split the first axis into groups of `size`, repeating the last row to fill the last group."""
-    padding = [(0, -len(rows) % size)] + [(0, 0)] * (rows.ndim - 1)
-    return jnp.pad(rows, padding, mode="edge").reshape(-1, size, *rows.shape[1:])
+    return padded(rows, size).reshape(-(-len(rows) // size), size, *rows.shape[1:])
 
 
 def map_rows(function: Callable[..., Any], size: int, *arrays: Array) -> Any:

@@ -9,6 +9,8 @@ from jax import Array
 
 from mcbo_jax.core.random import Source
 
+Number = Any  # a float, or an array under vmap and grad
+
 
 class Box(NamedTuple):
     """Bounds of the search, perhaps infinite, and the finite part of them that is sampled."""

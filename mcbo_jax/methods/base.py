@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcbo_jax.core.types import Context, Points
+from mcbo_jax.core.types import Context, Number, Points, is_traced
 from mcbo_jax.model import checks
 
-Number = Any  # a float, or an array under vmap and grad
 Schedule = Number | Callable[[Array], Array]
 
 
@@ -39,6 +38,19 @@ class Settings:
         vars(settings).update(zip(structure[0], children), **dict(structure[1]))
         return settings
 
+    def _changes(self) -> dict[str, Any]:
+        """The fields that differ from their defaults. Fields that are added later then alter no checksum."""
+        found: dict[str, Any] = {"": type(self).__name__}
+        for field in dataclasses.fields(self):
+            value, default = getattr(self, field.name), field.default
+            if isinstance(value, Settings):
+                found[field.name] = value._changes()
+            elif callable(value):
+                found[field.name] = field.name, "schedule"
+            elif is_traced(value) or not (value is None or np.all(value == default)):
+                found[field.name] = field.name, value
+        return found
+
     def _with(self, **changes: Any) -> Self:
         return self._unflatten(((), {**vars(self), **changes}), ())
 
@@ -63,8 +75,6 @@ class Front(NamedTuple):
 class Method(Settings, abc.ABC):
     """A method is four pure functions of its own pytree of arrays, called its memory here."""
 
-    _arrays_per_agent: ClassVar[int]  # about how many positions and values the memory and a step hold
-
     def _prepared(self, n_agents: int, dtype: Any) -> Self:
         """The method as the compiled step takes it."""
 
@@ -84,6 +94,14 @@ class Method(Settings, abc.ABC):
     def _proposals(self, n_agents: int) -> int:
         """How many points a step evaluates."""
         return n_agents
+
+    @abc.abstractmethod
+    def _rows(self, n_agents: int) -> tuple[int, int]:
+        """About how many points the memory and the result hold, and how many more a step needs."""
+
+    def _cpu_width(self, n_agents: int, n_variables: int) -> int:
+        """How many runs under one `vmap` suit a CPU."""
+        return 1
 
     @abc.abstractmethod
     def _start(self, sample: Points, weights: Array | None, slack: Array | None) -> Any:

@@ -13,9 +13,9 @@ from mcbo_jax.core.noise import NOISES, length
 from mcbo_jax.core.repulsion import force, repel
 from mcbo_jax.core.scalarization import scalarize
 from mcbo_jax.core.slack import next_slack, relaxed
-from mcbo_jax.core.types import Box, Context, Points, is_traced
+from mcbo_jax.core.types import Box, Context, Number, Points, is_traced
 from mcbo_jax.core.weights import even_weights
-from mcbo_jax.methods.base import Front, Method, Number, Schedule, check_schedule, value_at
+from mcbo_jax.methods.base import Front, Method, Schedule, check_schedule, value_at
 from mcbo_jax.methods.options import Annealed, Repulsion, Smoothed
 from mcbo_jax.model import checks
 
@@ -63,7 +63,6 @@ class MCBO(Method):
     penalty: Number = None
 
     _sizes = ("batch_size",)
-    _arrays_per_agent = 8
 
     def __post_init__(self) -> None:
         check_schedule("alpha", self.alpha, finite=False)
@@ -169,6 +168,13 @@ class MCBO(Method):
             )
         method = super()._prepared(n_agents, dtype)
         return method._with(p=None) if not is_traced(method.p) and method.p == math.inf else method
+
+    def _rows(self, n_agents: int) -> tuple[int, int]:
+        return 2 * n_agents, 8 * n_agents
+
+    def _cpu_width(self, n_agents: int, n_variables: int) -> int:
+        entries = n_agents * ((self.batch_size or n_agents) + 4 * n_variables)
+        return min(max(2**18 // entries, 1), 32)
 
     def _proposals(self, n_agents: int) -> int:
         return self.batch_size or n_agents if self.batch_moves == "batch" else n_agents

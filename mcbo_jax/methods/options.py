@@ -3,7 +3,8 @@
 import dataclasses
 
 from mcbo_jax.core.repulsion import RATES
-from mcbo_jax.methods.base import Number, Schedule, Settings, check_schedule
+from mcbo_jax.core.types import Number
+from mcbo_jax.methods.base import Schedule, Settings, check_schedule
 from mcbo_jax.model import checks
 
 

@@ -31,6 +31,10 @@ class Objective(NamedTuple):
     def widths(self) -> tuple[int, ...]:
         return widths(self.traces[0].outputs)
 
+    @property
+    def programs(self) -> dict[Any, Any]:
+        return self.traces[0].programs
+
     def __call__(self, inputs: Any, x: Array) -> Evaluation:
         if self.rows is None:
             return jax.vmap(lambda point: self.traces[0](inputs[0], point))(x)

@@ -1,5 +1,6 @@
 """The user's description of a problem."""
 
+import inspect
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -80,14 +81,29 @@ class Problem:
         return f"Problem({getattr(self.fun, '__name__', self.fun)}, lower={self.lower}, upper={self.upper})"
 
 
+def as_problem(fun: Any, lower: Any, upper: Any, options: dict[str, Any]) -> Problem:
+    """The problem that a call of `minimize` describes."""
+    known = [name for name in inspect.signature(Problem).parameters if name not in ("fun", "lower", "upper")]
+    for name in options:
+        if name not in known:
+            raise TypeError(f"minimize got an unknown keyword {name!r}. See help(minimize) and help(Problem).")
+    if isinstance(fun, Problem):
+        if lower is not None or upper is not None or options:
+            raise TypeError("A Problem holds its own bounds and options. Pass them to Problem, not to minimize.")
+        return fun
+    if lower is None or upper is None:
+        raise TypeError("Bounds are missing. Call minimize(fun, lower, upper), or minimize(Problem(...)).")
+    return Problem(fun, lower, upper, **options)
+
+
 def _listed(items: Any) -> tuple[Any, ...]:
     return (items,) if np.isscalar(items) else tuple(items)
 
 
-def objective_signs(problem: Problem, m: int) -> np.ndarray:
+def objective_signs(maximize: Iterable[int], names: Sequence[str] | None, m: int) -> np.ndarray:
     """-1 for each objective to maximize and 1 for the others, once their number is known."""
-    if problem.names is not None and len(problem.names) != m:
-        raise ValueError(f"names has {len(problem.names)} entries for {m} objectives. Name each one.")
+    if names is not None and len(names) != m:
+        raise ValueError(f"names has {len(names)} entries for {m} objectives. Name each one.")
     signs = np.ones(m)
-    signs[list(checks.indices("maximize", problem.maximize, m, "objectives"))] = -1
+    signs[list(checks.indices("maximize", maximize, m, "objectives"))] = -1
     return signs

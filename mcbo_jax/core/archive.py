@@ -1,0 +1,57 @@
+"""The non-dominated part of a pool of points, and even subsets of it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcbo_jax.core.dominance import front_order, non_dominated
+from mcbo_jax.core.frame import Frame
+from mcbo_jax.core.spreading import along_curve, centred, farthest
+from mcbo_jax.core.types import Number
+
+
+class Survey(NamedTuple):
+    """Rows of the pool, in order along the front if there are two objectives."""
+
+    rows: Array
+    f: Array
+    on_front: Array
+
+
+def admitted(violation: Array) -> Array:
+    """The feasible points, or else the least violating ones."""
+    return (violation == violation.min()) & jnp.isfinite(violation)
+
+
+def survey(f: Array, counts: Array, frame: Frame, trade: Number) -> Survey:
+    """Find the front. A point is also dominated if it gains less than `trade` times what it loses.
+
+    Otherwise a point that is best in one objective by a hair, and far off in the others, would stay
+    for ever and stretch the frame. The logarithm keeps a frame that is too small from rejecting all.
+    """
+    u = jnp.log1p(frame.units(f))
+    u += trade * sum(u.T)[:, None]
+    if f.shape[1] == 2:
+        rows, on_front = front_order(u, counts)
+        return Survey(rows, f[rows], on_front)
+    return Survey(lax.iota(np.int32, len(f)), f, non_dominated(u, counts))
+
+
+def thinned(found: Survey, frame: Frame, *sizes: int) -> list[Array]:
+    """For each size, that many rows spread over the front."""
+    u = frame.units(found.f)
+    if u.shape[1] == 2:
+        return [found.rows[along_curve(u, found.on_front, size)] for size in sizes]
+    rows = found.rows[farthest(u, found.on_front, max(sizes), by_gain=True)]
+    return [rows[:size] for size in sizes]
+
+
+def representatives(found: Survey, frame: Frame, size: int, lean: float) -> Array:
+    """As `thinned`, with more care for evenness."""
+    u = frame.units(found.f)
+    if u.shape[1] == 2:
+        return thinned(found, frame, size)[0]
+    picks = farthest(u, found.on_front, size, by_gain=True)
+    return found.rows[centred(u, found.on_front, picks, lean)]

@@ -1,0 +1,66 @@
+"""A consensus step whose noise is scaled by the distance between other agents, and so never dies."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcbo_jax.core.types import Box, Number
+
+
+class Move(NamedTuple):
+    """Y = X + mask * (lam (c - X) + (along + sigma B) * (X_a - X_b) + kick B * width of the box)."""
+
+    share: Number  # how often it is made, before its gains are known
+    local: Number  # the chance that the batch is drawn from the neighbours, not from all agents
+    fraction: Number  # the chance that a coordinate is in the mask, besides the one that always is
+    lam: Number
+    along: Number
+    scatter: Number  # the standard deviation of `along`
+    sigma: Number
+    kick: Number
+
+
+def batch_consensus(x: list[Array], values: list[Array], alpha: Number) -> Array:
+    """The Gibbs mean of each agent's own small batch, with alpha in units of the batch's mean gap."""
+    stacked = jnp.stack(values)
+    gaps = jnp.where(stacked > stacked.min(axis=0), stacked - stacked.min(axis=0), 0)
+    unit = jnp.where(jnp.isfinite(gaps), gaps, 0).mean(axis=0)
+    masses = jnp.exp(-jnp.clip(alpha, 1e-30, 1e30) * (gaps / jnp.where(unit > 0, unit, 1)))
+    masses /= masses.sum(axis=0)
+    # Measured from one member, so that a coordinate on which all agree is kept to the last bit.
+    return x[0] + sum(mass[:, None] * (member - x[0]) for mass, member in zip(masses[1:], x[1:]))
+
+
+def coordinate_mask(fraction: Array, pick: Array, draws: Array, box: Box) -> Array:
+    """Each coordinate with chance `fraction`, and the one free coordinate that `pick` in (0, 1) names."""
+    free = jnp.cumsum(box.lower < box.upper)
+    always = free == 1 + (pick * free[-1]).astype(free.dtype)[:, None]
+    return always | (draws < fraction[:, None])
+
+
+def confine(x: Array, y: Array, box: Box, keep: Array) -> Array:
+    """Bring back what left the box, keeping this part of X's distance from the wall."""
+    finite = jnp.finfo(x.dtype).max / 16
+    lower, upper = jnp.maximum(box.lower, -finite), jnp.minimum(box.upper, finite)
+    wall = jnp.clip(y, lower, upper)
+    return jnp.clip(jnp.where(wall == y, y, wall + keep[:, None] * (x - wall)), lower, upper)
+
+
+def choose(shares: Array, draws: Array) -> Array:
+    """An index for each uniform draw, with chances in proportion to the shares."""
+    edges = jnp.cumsum(shares) / shares.sum()
+    return (draws > edges[:-1, None]).sum(axis=0, dtype=np.int32)
+
+
+def tally(kinds: Array, gains: Array, n_kinds: int) -> Array:
+    """Two rows: the sum of the gains of each kind of move, and how often it was made."""
+    made = (kinds == lax.iota(np.int32, n_kinds)[:, None]).astype(gains.dtype)
+    return jnp.stack([(made * gains).sum(axis=1), made.sum(axis=1)])
+
+
+def adapted_shares(prior: Array, record: Array, power: Number, floor: Number) -> Array:
+    """Shares that follow each kind's recent mean gain, and never fall to zero."""
+    rate = record[0] / (record[1] + 1)
+    return prior * (floor + (rate / (rate.max() + 1e-30) + 1e-30) ** power)

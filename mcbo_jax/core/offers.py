@@ -1,0 +1,26 @@
+"""Consensus with memory: each sub-problem keeps the best point that was ever offered to it."""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcbo_jax.core.types import Number
+
+
+def achievement(u: list[Array], v: list[Array], augment: Number, niche: Number) -> Array:
+    """Chebyshev's max_k v_k u_k, plus a little of the sum and of the distance from the direction 1 / v."""
+    terms = [a * b for a, b in zip(u, v)]
+    top, bottom = functools.reduce(jnp.maximum, terms), functools.reduce(jnp.minimum, terms)
+    return jnp.maximum(top + niche * (top - bottom) + augment * sum(u), 0)
+
+
+def best_offers(targets: Array, merits: Array, held: Array) -> Array:
+    """For each sub-problem, the column of `targets` whose merit is least, or -1 if it holds a better one.
+
+    Ties go to the offer, so that agents cross plateaus.
+    """
+    best = held.at[targets].min(merits, mode="promise_in_bounds")
+    columns = jnp.where(merits == best[targets], lax.broadcasted_iota(np.int32, targets.shape, 1), -1)
+    return jnp.full(len(held), -1, np.int32).at[targets].max(columns, mode="promise_in_bounds")

@@ -1,0 +1,136 @@
+"""How good a front is. Every objective is minimized, and rows that are not finite are ignored.
+
+`igd`, `igd_plus`, `gd` and `err2` work under `jit`, `vmap` and `grad`, and so does `hypervolume` with two
+objectives. Leading axes of the first argument, such as runs, are kept.
+"""
+
+import functools
+import math
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcbo_jax.core.arrays import map_rows
+from mcbo_jax.core.noise import length
+from mcbo_jax.core.types import is_traced
+from mcbo_jax.model.layout import namespace
+
+__all__ = ["err2", "gd", "hypervolume", "igd", "igd_plus"]
+
+_EXACT_WORK, _SAMPLED_WORK = 1e9, 2e9
+
+
+def igd(f: Any, reference: Any) -> Array:
+    """The mean distance from each reference point to the nearest row of f."""
+    return _mean_distance(*_tables(f, reference), inverted=True, plus=False)
+
+
+def igd_plus(f: Any, reference: Any) -> Array:
+    """As `igd`, but only the objectives in which the row of f is worse count."""
+    return _mean_distance(*_tables(f, reference), inverted=True, plus=True)
+
+
+def gd(f: Any, reference: Any) -> Array:
+    """The mean distance from each row of f to the nearest reference point."""
+    return _mean_distance(*_tables(f, reference), inverted=False, plus=False)
+
+
+def err2(x: Any, exact: Any) -> Array:
+    """The paper's Err_2: the mean squared distance of each agent from its sub-problem's solution."""
+    x, exact = jnp.asarray(x), jnp.asarray(exact)
+    if x.ndim < 2 or x.shape[-2:] != exact.shape[-2:]:
+        raise ValueError(f"x has shape {x.shape} and exact has shape {exact.shape}. Pass (N, d) for both.")
+    return ((x - exact) ** 2).sum(axis=-1).mean(axis=-1)
+
+
+def hypervolume(f: Any, ref: Any) -> Any:
+    """The volume that f dominates, up to the point `ref`.
+
+    Where the exact value could take minutes, it is estimated, and a warning says so.
+    """
+    f, ref = _table("f", f, np.shape(ref)[-1] if np.ndim(ref) else None), namespace(ref).asarray(ref, float)
+    if ref.shape != f.shape[-1:] or not (is_traced(ref) or np.isfinite(ref).all()):
+        raise ValueError(f"ref is {ref} for {f.shape[-1]} objectives. Pass one finite value for each.")
+    if is_traced(f, ref):
+        if len(ref) != 2:
+            raise ValueError("Under jit or grad, hypervolume takes two objectives. Use igd_plus for more.")
+        return jnp.vectorize(_area, signature="(n,m),(m)->()")(f, ref)
+    volumes = [_volume(f[index], ref) for index in np.ndindex(f.shape[:-2])]
+    return volumes[0] if f.ndim == 2 else np.reshape(volumes, f.shape[:-2])
+
+
+def _table(name: str, values: Any, m: int | None) -> Any:
+    values = namespace(values).asarray(values, float)
+    if values.ndim == 1 and m is not None and len(values) in (0, m):
+        values = values.reshape(-1, m)
+    if values.ndim < 2 or m not in (None, values.shape[-1]):
+        raise ValueError(f"{name} has shape {values.shape}. Pass (n, {m or 'm'}): one row for each point.")
+    return values
+
+
+def _tables(f: Any, reference: Any) -> tuple[Any, Any]:
+    reference = _table("reference", reference, None)
+    if reference.ndim != 2 or not len(reference):
+        raise ValueError(f"reference has shape {reference.shape}. Pass (n, m), with at least one point.")
+    f = _table("f", f, reference.shape[1])
+    if is_traced(f, reference):
+        return f, reference
+    origin = np.nan_to_num(reference[0], posinf=0, neginf=0)  # so that float32 loses no digits to an offset
+    return f - origin, reference - origin
+
+
+@functools.partial(jax.jit, static_argnames=("inverted", "plus"))
+def _mean_distance(f: Array, reference: Array, *, inverted: bool, plus: bool) -> Array:
+    if f.ndim > 2:
+        return lax.map(lambda one: _mean_distance(one, reference, inverted=inverted, plus=plus), f)
+    if not len(f):
+        return jnp.asarray(jnp.inf, f.dtype)
+    ours, theirs = (reference, f) if inverted else (f, reference)
+    asks, answers = (jnp.isfinite(points).all(axis=1) for points in (ours, theirs))
+    ours, theirs = jnp.where(asks[:, None], ours, 0), jnp.where(answers[:, None], theirs, 0)
+
+    def gap(a: Array, b: Array) -> Array:
+        return jnp.maximum(b - a, 0) if plus else b - a
+
+    def nearest(rows: Array) -> Array:
+        squared = sum(gap(a[:, None], b) ** 2 for a, b in zip(rows.T, lax.stop_gradient(theirs).T))
+        return jnp.where(answers, squared, jnp.inf).argmin(axis=1)
+
+    partner = map_rows(nearest, max(1, 2**22 // len(theirs)), lax.stop_gradient(ours))
+    mean = jnp.where(asks, length(gap(ours, theirs[partner]))[:, 0], 0).sum() / jnp.maximum(asks.sum(), 1)
+    return jnp.where(asks.any() & answers.any(), mean, jnp.inf)
+
+
+def _area(f: Array, ref: Array) -> Array:
+    f = jnp.where((jnp.isfinite(f) & (f < ref)).all(axis=1, keepdims=True), f, ref)
+    f = f[jnp.lexsort((f[:, 1], f[:, 0]))]
+    heights = jnp.append(ref[1], f[:, 1])
+    lows = lax.cummin(lax.stop_gradient(heights))
+    # Each step of the staircase belongs to one point, so that equal points do not share a derivative.
+    owner = lax.cummax(jnp.where(jnp.append(True, lows[1:] < lows[:-1]), jnp.arange(len(heights)), 0))
+    return ((ref[0] - f[:, 0]) * -jnp.diff(heights[owner])).sum()
+
+
+def _volume(f: np.ndarray, ref: np.ndarray) -> float:
+    import moocore
+
+    f = f[(np.isfinite(f) & (f < ref)).all(axis=1)]
+    if not len(f) or len(ref) == 1:
+        return float(ref[0] - f.min()) if len(f) else 0.0
+    n, m = f.shape
+    if m <= 3 or (m <= 31 and (n <= 12 or math.log(n) * max(2, 0.6 * m) <= math.log(_EXACT_WORK))):
+        return float(moocore.hypervolume(f, ref=ref))
+    if m > 31:
+        raise ValueError(f"hypervolume takes at most 31 objectives, got {m}. Use igd_plus, or transpose f.")
+    samples = int(np.clip(_SAMPLED_WORK / (n * m), 2**8, 2**17))
+    warnings.warn(
+        f"The exact hypervolume of {n} points in {m} objectives could take very long. "
+        f"This is an estimate from {samples} directions.",
+        stacklevel=2,
+    )
+    extent = ref - f.min(axis=0)
+    return float(moocore.hv_approx((f - ref) / extent, ref=np.zeros(m), nsamples=samples) * extent.prod())

@@ -1,0 +1,40 @@
+"""The consensus point as a public function."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcbo_jax.core import consensus as kernel
+from mcbo_jax.core.types import is_traced
+from mcbo_jax.model import checks
+
+_compiled = jax.jit(kernel.consensus)
+
+
+def consensus(x: Any, f: Any, weights: Any, *, alpha: Any, p: Any = math.inf) -> Array:
+    """The mean of the rows of x under softmax(-alpha G_p(f, w)), for each row w of `weights`.
+
+    It is exact, and holds no N x N table at large N. Agents whose f is not finite do not count.
+
+    Args:
+        x, f: the agents' positions (N, d) and objective values (N, m).
+        weights: (K, m). The result is (K, d).
+        alpha, p: any alpha >= 0 and p >= 1, infinity included.
+    """
+    x, f, weights = jnp.asarray(x), jnp.asarray(f), checks.simplex_rows(weights)
+    if x.ndim != 2 or not len(x) or f.shape != (len(x), weights.shape[1]):
+        raise ValueError(
+            f"x, f and weights have shapes {x.shape}, {f.shape} and {weights.shape}. Pass (N, d), (N, m) and (K, m)."
+        )
+    checks.number("alpha", alpha, finite=False)
+    checks.number("p", p, 1, finite=False)
+    if np.ndim(alpha) or np.ndim(p):
+        raise ValueError("alpha and p must each be one number. For several, use jax.vmap.")
+    dtype = jnp.result_type(x, f, np.float32)
+    p = None if not is_traced(p) and p == math.inf else jnp.asarray(p, dtype)
+    alpha = alpha if is_traced(alpha) else min(float(alpha), float(jnp.finfo(dtype).max))
+    return _compiled(*(jnp.asarray(array, dtype) for array in (x, f, weights, alpha)), p)
