@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mcbo_jax.core.arrays import row_sums
 from mcbo_jax.core.dominance import front_order, non_dominated
 from mcbo_jax.core.frame import Frame
 from mcbo_jax.core.spreading import along_curve, centred, farthest
@@ -32,7 +33,7 @@ def survey(f: Array, counts: Array, frame: Frame, trade: Number) -> Survey:
     for ever and stretch the frame. The logarithm keeps a frame that is too small from rejecting all.
     """
     u = jnp.log1p(frame.units(f))
-    u += trade * sum(u.T)[:, None]
+    u += trade * row_sums(u)
     if f.shape[1] == 2:
         rows, on_front = front_order(u, counts)
         return Survey(rows, f[rows], on_front)

@@ -1,5 +1,6 @@
 """Array idioms that XLA runs much faster than their obvious forms."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -64,7 +65,9 @@ def order_of(codes: Array, bits: int) -> Array:
 
 def when(condition: Array, change: Callable[[Any], Any], value: Any) -> Any:
     """`change(value)` if the condition holds. Unlike `cond`, it is skipped under `vmap` too if none does."""
-    return lax.while_loop(lambda c: c[0], lambda c: (jnp.zeros((), bool), change(c[1])), (condition, value))[1]
+    return lax.while_loop(lambda c: c[0], lambda c: (jnp.zeros((), bool), change(c[1])), (condition, value))[
+        1
+    ]
 
 
 def inverse(order: Array) -> Array:
@@ -80,6 +83,11 @@ def first_least(values: Array, axis: int) -> Array:
     mask = 2 ** (values.shape[axis] - 1).bit_length() - 1
     index = lax.broadcasted_iota(np.int32, values.shape, axis)
     return ((as_integers(values.astype(np.float32)) & ~mask) | index).min(axis=axis) & mask
+
+
+def row_sums(rows: Array) -> Array:
+    """As a column. XLA reduces a short last axis slowly."""
+    return functools.reduce(jnp.add, rows.T)[:, None]
 
 
 def squared_distances(a: Array, b: Array) -> Array:

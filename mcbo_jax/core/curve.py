@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcbo_jax.core.arrays import order_of
+from mcbo_jax.core.arrays import order_of, row_sums
 
 BITS = 20
 
@@ -12,7 +12,7 @@ BITS = 20
 def direction(offsets: Array) -> Array:
     """Non-negative vectors projected onto the unit simplex."""
     offsets = offsets + np.finfo(np.float32).tiny ** 0.5
-    return offsets / sum(offsets.T)[:, None]
+    return offsets / row_sums(offsets)
 
 
 def morton(directions: Array) -> Array:

@@ -65,12 +65,14 @@ def solve(conditions: Conditions, start: Array, box: Box, roles: Roles, feasible
     def derivatives(x: Array, mu: Array) -> tuple[Array, Array, Array]:
         x = inside(x, box)
         c, pull = jax.vjp(conditions, x)
-        jacobian = jax.vmap(lambda e: pull(jnp.broadcast_to(e, c.shape))[0], out_axes=1)(jnp.eye(k, dtype=dtype))
+        jacobian = jax.vmap(lambda e: pull(jnp.broadcast_to(e, c.shape))[0], out_axes=1)(
+            jnp.eye(k, dtype=dtype)
+        )
         push = jax.linearize(lambda x: stationarity(conditions, x, mu)[0], x)[1]
         hessian = lax.map(lambda e: push(jnp.broadcast_to(e, x.shape)), jnp.diag(width), batch_size=64)
         return c, jacobian * width, jnp.moveaxis(hessian, 0, 1) * width
 
-    def newton(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
+    def newton(carry: tuple[Any, Solution]) -> tuple[Any, Solution]:
         turn, old = carry
         x, mu = old.x, old.mu
         c, jacobian, hessian = derivatives(x, mu)
@@ -89,7 +91,11 @@ def solve(conditions: Conditions, start: Array, box: Box, roles: Roles, feasible
         known = jnp.where(fixed, 0, -(hessian * to_wall[:, None]).sum(axis=2))
         offset = jnp.where(active, c + (jacobian * to_wall[:, None]).sum(axis=2), 0)
         answer = _apply(factors, scale, jnp.concatenate([known, -jnp.ones((n, 1), dtype), -offset], axis=1))
-        step, level, new_mu = jnp.where(fixed, to_wall, answer[:, :d]), answer[:, d : d + 1], answer[:, d + 1 :]
+        step, level, new_mu = (
+            jnp.where(fixed, to_wall, answer[:, :d]),
+            answer[:, d : d + 1],
+            answer[:, d + 1 :],
+        )
 
         # Release the condition that pulls the wrong way most, or else take up the most violated one.
         force = jnp.where(active & ~roles.is_equality, new_mu * jnp.where(roles.is_term, 1, slope), 0)
@@ -109,11 +115,15 @@ def solve(conditions: Conditions, start: Array, box: Box, roles: Roles, feasible
         steady = jnp.abs((new_mu - mu) * slope).max(axis=1) <= 0.02 * jnp.abs(new_mu * slope).max(axis=1)
         done = (length[:, 0] < _ENOUGH) & steady & ~(release | take).any(axis=1) & (turn > 0)
         lost = ~finite | ~(jnp.abs((moved - start) / width).max(axis=1) <= _REACH + 1e-3)
-        verdict = jnp.where(done & ~lost, jnp.where(weak, SINGULAR, REGULAR), jnp.where(lost, UNCONVERGED, -1))
+        verdict = jnp.where(
+            done & ~lost, jnp.where(weak, SINGULAR, REGULAR), jnp.where(lost, UNCONVERGED, -1)
+        )
         verdict = jnp.where(~finite | (weak & lost), SINGULAR, verdict).astype(np.int32)
         verdict = jnp.where(feasible, verdict, UNCONVERGED)
         finite = jnp.where(turn == 0, finite, old.finite)
-        new = Solution(moved, new_mu, (active & ~release) | take, side, fixed, factors, scale, verdict, finite)
+        new = Solution(
+            moved, new_mu, (active & ~release) | take, side, fixed, factors, scale, verdict, finite
+        )
         return turn + 1, jax.tree.map(lambda a, b: jnp.where(_by_row(old.verdict < 0, a), a, b), new, old)
 
     mu = term * roles.usable
@@ -161,7 +171,9 @@ def _damping(dtype: Any) -> float:
     return 1e-6 if dtype == np.float32 else 1e-10
 
 
-def _factorize(hessian: Array, jacobian: Array, term: Array, fixed: Array, active: Array) -> tuple[Any, Array]:
+def _factorize(
+    hessian: Array, jacobian: Array, term: Array, fixed: Array, active: Array
+) -> tuple[Any, Array]:
     """The matrix in (x, t, mu), equilibrated so that units do not matter, and damped so that it inverts."""
     (n, d), k = fixed.shape, active.shape[1]
     lower = jnp.concatenate([jacobian, -term[..., None]], axis=2)
@@ -177,7 +189,9 @@ def _factorize(hessian: Array, jacobian: Array, term: Array, fixed: Array, activ
     scale = lax.fori_loop(0, 4, balance, jnp.ones(live.shape, matrix.dtype))
     signs = np.where(np.arange(d + 1 + k) <= d, 1, -1).astype(matrix.dtype)
     diagonal = jnp.where(live, _damping(matrix.dtype) * signs, 1)
-    matrix = matrix * scale[:, None] * scale[..., None] + diagonal[:, None] * jnp.eye(d + 1 + k, dtype=matrix.dtype)
+    matrix = matrix * scale[:, None] * scale[..., None] + diagonal[:, None] * jnp.eye(
+        d + 1 + k, dtype=matrix.dtype
+    )
     return jax.vmap(lu_factor)(matrix), scale
 
 

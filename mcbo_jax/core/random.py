@@ -44,7 +44,8 @@ class Source(NamedTuple):
         a, b = self.bits(stream, shape)
         if dtype == np.float64:
             return (a.astype(dtype) * 2.0**20 + (b >> 12).astype(dtype) + 0.5) * 2.0**-52
-        return _unit(a, 23)
+        # XLA copies a cheap expression into every kernel that uses it, but computes a quotient once.
+        return _unit(a, 23) / ((a | 1) & 1).astype(np.float32)
 
     def normal(self, stream: int, shape: tuple[int, ...], dtype: Any) -> Array:
         """Standard normal draws: Box-Muller in float32, out to 6.6 sigma; the inverse CDF in float64."""

@@ -21,7 +21,7 @@ def norm(terms: list[Array], p: Array | None) -> Array:
         # Dividing by the largest term keeps every power in [0, 1], whatever p is.
         p = jnp.minimum(p, 1e30)
         unit = lax.stop_gradient(jnp.where(top > 0, top, 1))
-        total = sum(_power(term / unit, p) for term in terms)
+        total = functools.reduce(jnp.add, [_power(term / unit, p) for term in terms])
         top = unit * _power(total, 1 / p)
     if p is not None or len(terms) == 1:
         # Ending in a product would let the compiler fuse it into `G - min G`, which then misses 0.

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcbo_jax.core.arrays import as_integers, first_least, in_groups, order_of, squared_distances
+from mcbo_jax.core.arrays import as_integers, first_least, in_groups, least, order_of, squared_distances
 from mcbo_jax.core.curve import curve_order, direction
 
 _MOST_EXACT = 2048
 _BLOCK = 256
+_SWEEPS, _BLUR = 32, 0.3
 
 
 def along_curve(u: Array, valid: Array, k: int) -> Array:
@@ -26,7 +27,8 @@ def along_curve(u: Array, valid: Array, k: int) -> Array:
     spacing = lax.fori_loop(0, 6, tighten, jnp.asarray(jnp.inf, u.dtype))
     length = jnp.cumsum(jnp.minimum(gaps / spacing, 1))
     targets = length[-1] * (np.linspace(0, 1, k) if k > 1 else np.array([0.5])).astype(u.dtype)
-    after = jnp.minimum(jnp.searchsorted(length, targets), len(u) - 1)
+    search = "compare_all" if k * len(u) <= 2**16 else "scan"
+    after = jnp.minimum(jnp.searchsorted(length, targets, method=search), len(u) - 1)
     back = jnp.maximum(after - 1, 0)
     nearest = jnp.where(targets - length[back] < length[after] - targets, back, after)
     return jnp.maximum(previous[nearest], jnp.argmax(valid)).astype(np.int32)
@@ -65,28 +67,30 @@ def _greedy(u: Array, valid: Array, k: int, by_gain: bool) -> tuple[Array, Array
     return lax.scan(take, jnp.where(valid, 1e20, 0).astype(u.dtype), lax.iota(np.int32, k))[1]
 
 
-def centred(u: Array, valid: Array, picks: Array, lean: float, sweeps: int = 8) -> Array:
-    """Move each pick, other than the first m, to the middle of the points that it stands for (Lloyd).
+def centred(u: Array, valid: Array, picks: Array, lean: float) -> Array:
+    """Move each pick, other than the first m, to the middle of the points that it stands for.
 
-    Each then becomes the point of its cell that is nearest to a spot `lean` radii ahead of the middle.
+    This is Lloyd's iteration with blurred cells, which a few points a cell cannot jam. Each pick then
+    becomes the point of its cell that is nearest to a spot `lean` radii ahead of the middle.
     """
     k, m = len(picks), u.shape[1]
     if len(u) > _MOST_EXACT or k <= m:
         return picks
     u = jnp.where(valid[:, None], u, 0)
     free = (lax.iota(np.int32, k) >= m)[:, None]
+    masses = jnp.column_stack([u, jnp.ones_like(u[:, 0])]) * valid[:, None]
+    variance = (least(squared_distances(u[picks], u), 0) * valid).sum() / jnp.maximum(valid.sum(), 1)
 
-    def cells(centres: Array) -> Array:
-        return jnp.where(valid, first_least(squared_distances(centres, u), 0), k)
+    def sweep(_: int, centres: Array) -> Array:
+        squared = squared_distances(centres, u)
+        shares = jnp.exp((least(squared, 0) - squared) / (_BLUR * variance + 1e-30))
+        sums = jnp.matmul(shares / shares.sum(axis=0), masses, precision=lax.Precision.HIGHEST)
+        return jnp.where(
+            free & (sums[:, -1:] > 1e-3), sums[:, :-1] / jnp.maximum(sums[:, -1:], 1e-3), centres
+        )
 
-    def means(cell: Array, values: Array) -> Array:
-        sums = jax.ops.segment_sum(jnp.column_stack([values, jnp.ones_like(u[:, 0])]), cell, k)
-        return jnp.where(sums[:, -1:] > 0, sums[:, :-1] / jnp.maximum(sums[:, -1:], 1), 1e6)
-
-    centres = lax.fori_loop(0, sweeps, lambda _, c: jnp.where(free, means(cells(c), u), c), u[picks])
-    cell = cells(centres)
-    radius = jnp.sqrt(means(cell, sum(((u - centres[jnp.minimum(cell, k - 1)]) ** 2).T)))
-    ahead = centres - lean * radius / m**0.5
-    own = cell[:, None] == lax.iota(np.int32, k)
+    centres = lax.fori_loop(0, _SWEEPS, sweep, u[picks])
+    own = (first_least(squared_distances(centres, u), 0)[:, None] == lax.iota(np.int32, k)) & valid[:, None]
+    ahead = centres - lean * jnp.sqrt(variance / m)
     best = first_least(jnp.where(own, squared_distances(u, ahead), jnp.inf), 0)
     return jnp.where(free[:, 0] & own.any(axis=0), best, picks)

@@ -51,7 +51,7 @@ class AutoMCBO(Method):
         lam, sigma: factors on the drift and on the noise of every move.
     """
 
-    alpha: Number = 3.0
+    alpha: Number = 4.0
     lam: Number = 1.0
     sigma: Number = 1.0
 
@@ -82,7 +82,7 @@ class AutoMCBO(Method):
             ]
             voters, (a, b) = batch[: recipe.batch], batch[-2:]
             any_feasible = jnp.stack([violation[j] for j in voters]).min(axis=0) == 0
-            values = [self._value(u[j], memory.chart.directions[own]) for j in voters]
+            values = [self._value(u[j], memory, own) for j in voters]
             values = [
                 jnp.where(violation[j] == 0, value, jnp.where(any_feasible, jnp.inf, violation[j]))
                 for j, value in zip(voters, values)
@@ -116,10 +116,14 @@ class AutoMCBO(Method):
         u, held_u = self._units(frame, new.f), self._units(frame, agents.f)
         home = jnp.where(now == 0, context.by_rows(lambda z: nearest(chart, direction(z)), u), own)
         near = chart.neighbours[home, :_MOST_OFFERS].T
-        count = 2 * recipe.offers * source.uniform(_OFFERS, (n,), np.float32)
+        count = (
+            2
+            * jnp.where(near < self._fixed(memory), *recipe.offers)
+            * source.uniform(_OFFERS, (n,), np.float32)
+        )
         offered = (lax.iota(np.float32, len(near))[:, None] < count) & (now == 0)
         targets = jnp.concatenate([own[None], jnp.where(offered, near, own)])
-        values, held = self._value(u, chart.directions[targets]), self._value(held_u, chart.directions)
+        values, held = self._value(u, memory, targets), self._value(held_u, memory, own)
         winners = best_offers(targets, merit(values, now), merit(held, was))
 
         gain = (1 - values / held[targets])[:2].max(axis=0)
@@ -136,16 +140,20 @@ class AutoMCBO(Method):
         memory = memory._replace(
             agents=agents,
             frame=frame,
-            recent=Points(*(lax.dynamic_update_slice_in_dim(a, b, start, 0) for a, b in zip(memory.recent, slot))),
+            recent=Points(
+                *(lax.dynamic_update_slice_in_dim(a, b, start, 0) for a, b in zip(memory.recent, slot))
+            ),
             record=(1 - recipe.forgetting) * memory.record + tally,
             slack=next_slack(memory.slack, agents.violation),
         )
-        return when((source.step % recipe.period == recipe.period - 1) | (source.step == 3), self._review, memory)
+        return when(
+            (source.step % recipe.period == recipe.period - 1) | (source.step == 3), self._review, memory
+        )
 
     def _review(self, memory: Memory) -> Memory:
         """Update the archive and the frame, and spread the weights that adapt over the front."""
         n = len(memory.agents.x)
-        roaming = 0 if memory.weights is not None else int(self._recipe.roaming * n)
+        roaming = n - self._fixed(memory)
         pool, found, frame = self._survey(memory, memory.slack)
         kept, seats = thinned(found, frame, len(memory.archive.x), max(roaming, 1))
         if memory.slack is not None:  # agents may bend the constraints for now; the archive may not
@@ -154,20 +162,23 @@ class AutoMCBO(Method):
         if not roaming:
             return memory
         seated = pool.take(seats)
-        directions = jnp.concatenate([memory.chart.directions[:-roaming], direction(self._units(frame, seated.f))])
+        directions = jnp.concatenate(
+            [memory.chart.directions[:-roaming], direction(self._units(frame, seated.f))]
+        )
         agents = memory.agents.take(slice(-roaming)).join(seated)
         return memory._replace(agents=agents, chart=make_chart(directions, _NEIGHBOURS))
 
     def _survey(self, memory: Memory, slack: Array | None) -> tuple[Points, Survey, Frame]:
         """All the points in memory, their front, and the frame that fits it."""
-        recipe, (ideal, extent), n = self._recipe, memory.frame, len(memory.agents.x)
+        recipe, (ideal, extent), n = self._recipe, memory.frame, self._fixed(memory)
         pool = memory.agents.join(memory.archive).join(memory.recent) if recipe.archive else memory.agents
         counts = admitted(relaxed(pool.violation, slack))
         if memory.slack is not None:
             ideal = lowest(pool.f, counts, ideal)
-        found = survey(pool.f, counts, Frame(ideal, extent), recipe.trade[len(ideal) > 2])
-        crowd = jnp.minimum(recipe.crowd * mean_offset(memory.agents.f, counts[:n], ideal), extent)
-        measured = jnp.maximum(reach(found.f, found.on_front, ideal), crowd)
+        found = survey(pool.f, counts, Frame(ideal, extent), recipe.trade_at(len(ideal)))
+        typical = mean_offset(memory.agents.f[:n], counts[:n], ideal)
+        measured = jnp.minimum(reach(found.f, found.on_front, ideal), recipe.cap * len(ideal) * typical)
+        measured = jnp.maximum(measured, jnp.minimum(recipe.crowd * typical, extent))
         return pool, found, Frame(ideal, next_extent(extent, measured, recipe.shrink))
 
     def _start(self, sample: Points, weights: Array | None, slack: Array | None) -> Memory:
@@ -184,7 +195,7 @@ class AutoMCBO(Method):
 
         return Memory(
             agents=sample,
-            chart=make_chart(direction(directions + recipe.offset), _NEIGHBOURS),
+            chart=make_chart(direction(directions + recipe.offset * recipe.inset), _NEIGHBOURS),
             frame=first_frame(sample.f, jnp.isfinite(sample.violation)),
             archive=repeated(n + min(max(3 * n, 64), _SPARE)),
             recent=repeated(n * min(max(_SPARE // n, 1), recipe.period)),
@@ -198,7 +209,9 @@ class AutoMCBO(Method):
         if memory.weights is not None:
             return Front(memory.agents, memory.weights, no)
         pool, found, frame = self._survey(memory, None)
-        frame = frame._replace(extent=next_extent(frame.extent, reach(found.f, found.on_front, frame.ideal), 0))
+        frame = frame._replace(
+            extent=next_extent(frame.extent, reach(found.f, found.on_front, frame.ideal), 0)
+        )
         points = pool.take(representatives(found, frame, len(memory.agents.x), self._recipe.lean))
         return Front(points, direction(1 / self._units(frame, points.f)), no)
 
@@ -214,7 +227,13 @@ class AutoMCBO(Method):
     def _units(self, frame: Frame, f: Array) -> Array:
         return frame.units(f) + self._recipe.offset
 
-    def _value(self, u: Array, directions: Array) -> Array:
-        """G of each point for the sub-problem in the same row; the directions may have a further axis."""
-        v = [1 / directions[..., k] for k in range(u.shape[1])]
-        return achievement(list(u.T), v, self._recipe.augment, self._recipe.niche)
+    def _fixed(self, memory: Memory) -> int:
+        """How many sub-problems, the first ones, keep their weights."""
+        n = len(memory.agents.x)
+        return n if memory.weights is not None else n - int(self._recipe.roaming * n)
+
+    def _value(self, u: Array, memory: Memory, problems: Array) -> Array:
+        """G of each point for the sub-problem in its column of `problems`."""
+        recipe, v = self._recipe, [(1 / column)[problems] for column in memory.chart.directions.T]
+        niche = jnp.where(problems < self._fixed(memory), *recipe.niche)
+        return achievement(list(u.T), v, recipe.augment_at(len(v)), niche)

@@ -13,7 +13,7 @@ from jax import Array
 from mcbo_jax.core.types import Context, Number, Points, is_traced
 from mcbo_jax.model import checks
 
-Schedule = Number | Callable[[Array], Array]
+Schedule = Any  # a number, or a function of the step such as an optax schedule
 
 
 @dataclasses.dataclass(frozen=True)

@@ -24,7 +24,13 @@ def whole(name: str, value: Any, least: int) -> int:
 
 
 def number(
-    name: str, value: Any, least: float = 0, *, most: float = np.inf, strict: bool = False, finite: bool = True
+    name: str,
+    value: Any,
+    least: float = 0,
+    *,
+    most: float = np.inf,
+    strict: bool = False,
+    finite: bool = True,
 ) -> None:
     """Check a number, or an array of them, against its limits. Traced values pass."""
     if is_traced(value):

@@ -25,7 +25,9 @@ def evaluate(problem: Problem, layout: Layout, args: Any, x: Any, known: Widths 
         return gather(_calls(problem, [layout.decode(row) for row in x], args), known)
     parts = [x] if problem.executor is None else np.array_split(x, min(len(x), _workers(problem.executor)))
     outputs = _calls(problem, [layout.decode(part) for part in parts], args)
-    return _stack([None if o is None else many_points(o, len(p)) for o, p in zip(outputs, parts)], parts, known)
+    return _stack(
+        [None if o is None else many_points(o, len(p)) for o, p in zip(outputs, parts)], parts, known
+    )
 
 
 def _workers(executor: Any) -> int:

@@ -65,7 +65,7 @@ class Layout:
         tree = self.treedef.unflatten(range(len(self.shapes)))
         return [path for path, _ in jax.tree.leaves_with_path(tree)]
 
-    def label(self, index: int) -> str:
+    def label(self, index: Any) -> str:
         """How the user would write flat entry `index`, such as `['beam'][2]`."""
         for path, shape in zip(self.paths(), self.shapes):
             if index < math.prod(shape):

@@ -86,10 +86,14 @@ def as_problem(fun: Any, lower: Any, upper: Any, options: dict[str, Any]) -> Pro
     known = [name for name in inspect.signature(Problem).parameters if name not in ("fun", "lower", "upper")]
     for name in options:
         if name not in known:
-            raise TypeError(f"minimize got an unknown keyword {name!r}. See help(minimize) and help(Problem).")
+            raise TypeError(
+                f"minimize got an unknown keyword {name!r}. See help(minimize) and help(Problem)."
+            )
     if isinstance(fun, Problem):
         if lower is not None or upper is not None or options:
-            raise TypeError("A Problem holds its own bounds and options. Pass them to Problem, not to minimize.")
+            raise TypeError(
+                "A Problem holds its own bounds and options. Pass them to Problem, not to minimize."
+            )
         return fun
     if lower is None or upper is None:
         raise TypeError("Bounds are missing. Call minimize(fun, lower, upper), or minimize(Problem(...)).")

@@ -86,7 +86,7 @@ def _fill(scalar: Any, like: Any) -> Any:
 def _match(lower: Any, upper: Any) -> tuple[Any, Any]:
     lower = _fill(lower, upper) if is_scalar(lower) else lower
     upper = _fill(upper, lower) if is_scalar(upper) else upper
-    if jax.tree.structure(lower) != jax.tree.structure(upper):
+    if Layout.of(lower).treedef != Layout.of(upper).treedef:
         raise ValueError(
             f"lower has the structure {jax.tree.structure(lower)} but upper has "
             f"{jax.tree.structure(upper)}. Pass matching bounds, or a scalar for one of them."

@@ -57,7 +57,7 @@ def split_numbers(args: Any) -> tuple[list[Any], Callable[[Any], Any], Any]:
 
     def merge(numbers: Any) -> Any:
         numbers = iter(numbers)
-        return treedef.unflatten([next(numbers) if leaf is None else leaf for leaf in rest])
+        return jax.tree.unflatten(treedef, [next(numbers) if leaf is None else leaf for leaf in rest])
 
     return [leaf for leaf in leaves if is_number(leaf)], merge, (treedef, rest)
 
@@ -75,7 +75,9 @@ def trace(
     except TypeError:  # an argument that cannot be hashed
         cache, key, known = {}, None, None
     if known is None or not _same(known[2], _surroundings(fun)):
-        closed, outputs = jax.make_jaxpr(lambda a, b: call(*a, *merge(b)), return_shape=True)(examples, numbers)
+        closed, outputs = jax.make_jaxpr(lambda a, b: call(*a, *merge(b)), return_shape=True)(
+            examples, numbers
+        )
         known = (Trace(closed.jaxpr, outputs), list(closed.consts), _surroundings(fun))
         cache.pop(key, None)
     if not is_traced(known[1]):
@@ -98,7 +100,11 @@ def _surroundings(fun: Any) -> list[Any]:
 
     Unlike under `jax.jit`, giving one of them a new value must not return the old problem's answer.
     """
-    values = [] if inspect.isfunction(fun) else list(getattr(getattr(fun, "__self__", fun), "__dict__", {}).values())
+    values = (
+        []
+        if inspect.isfunction(fun)
+        else list(getattr(getattr(fun, "__self__", fun), "__dict__", {}).values())
+    )
     fun = getattr(fun, "__func__", fun)
     if inspect.isfunction(fun):
         written = _written_names(fun.__code__)

@@ -93,7 +93,9 @@ def uf3(n_var: int = 30) -> Benchmark:
 def uf4(n_var: int = 30) -> Benchmark:
     distance = _mean_of(lambda y: jnp.abs(y) / (1 + jnp.exp(2 * jnp.abs(y))))
     front = graph_front(lambda f1: 1 - f1**2)
-    return _problem(n_var, 2, (-2, 2), lambda x: [x[0], 1 - x[0] ** 2], _wave, distance, front, _wave_set(n_var))
+    return _problem(
+        n_var, 2, (-2, 2), lambda x: [x[0], 1 - x[0] ** 2], _wave, distance, front, _wave_set(n_var)
+    )
 
 
 def uf5(n_var: int = 30) -> Benchmark:

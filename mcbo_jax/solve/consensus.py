@@ -28,7 +28,8 @@ def consensus(x: Any, f: Any, weights: Any, *, alpha: Any, p: Any = math.inf) ->
     x, f, weights = jnp.asarray(x), jnp.asarray(f), checks.simplex_rows(weights)
     if x.ndim != 2 or not len(x) or f.shape != (len(x), weights.shape[1]):
         raise ValueError(
-            f"x, f and weights have shapes {x.shape}, {f.shape} and {weights.shape}. Pass (N, d), (N, m) and (K, m)."
+            f"x, f and weights have shapes {x.shape}, {f.shape} and {weights.shape}. "
+            "Pass (N, d), (N, m) and (K, m)."
         )
     checks.number("alpha", alpha, finite=False)
     checks.number("p", p, 1, finite=False)

@@ -21,7 +21,9 @@ def make_mesh(devices: Any) -> Mesh | None:
     if not found:
         raise ValueError("devices is empty. Pass jax.devices(), or leave it out to use the default device.")
     if not all(isinstance(device, jax.Device) for device in found):
-        raise TypeError(f"devices must list JAX devices, got {devices!r:.80}. Pass jax.devices() or a part of it.")
+        raise TypeError(
+            f"devices must list JAX devices, got {devices!r:.80}. Pass jax.devices() or a part of it."
+        )
     if len(set(found)) < len(found):
         raise ValueError("devices lists a device twice. Pass each one once.")
     return Mesh(np.array(found), (_AXIS,))
@@ -85,4 +87,6 @@ def check_same_progress(mesh: Mesh | None, done: int) -> None:
         from jax.experimental.multihost_utils import process_allgather
 
         if len(np.unique(process_allgather(np.int32(done)))) > 1:
-            raise ValueError("The processes read different checkpoints. Put the file where all of them see it.")
+            raise ValueError(
+                "The processes read different checkpoints. Put the file where all of them see it."
+            )

@@ -148,6 +148,8 @@ def _result(engine: Engine, at: Position) -> Result:
         steps = steps[steps <= np.max(result.n_steps)]
     kept = (slice(None),) * axis + (slice(len(steps)),)
     columns = zip(*map(jax.tree.leaves, parts[::-1]))
-    history = jax.tree.structure(parts[0]).unflatten(namespace(c).concatenate(c, axis)[kept] for c in columns)
+    history = jax.tree.unflatten(
+        jax.tree.structure(parts[0]), [namespace(c).concatenate(c, axis)[kept] for c in columns]
+    )
     steps = np.broadcast_to(steps, (engine.n_runs,) * axis + steps.shape)
     return dataclasses.replace(result, history=history, history_steps=steps)

@@ -78,7 +78,9 @@ class Engine:
 
     def all_stopped(self, states: list[State]) -> bool:
         tol = self.job.setup.tol
-        return tol is not None and all(s.watch is not None and np.max(np.asarray(s.watch.gains)) <= tol for s in states)
+        return tol is not None and all(
+            s.watch is not None and np.max(np.asarray(s.watch.gains)) <= tol for s in states
+        )
 
     def _unroll(self, states: list[State], start: int | None, stop: int, marks: list[int]) -> tuple[Any, Any]:
         assert start is not None
@@ -92,7 +94,9 @@ class Engine:
 
     def _entries(self, chunks: list[Any], rows: Any) -> Any:
         index = (rows,) if self.runs.width is None else (slice(None), rows)
-        return jax.tree.map(lambda a: a[index] if is_traced(a) else np.array(np.asarray(a)[index]), self.join(chunks))
+        return jax.tree.map(
+            lambda a: a[index] if is_traced(a) else np.array(np.asarray(a)[index]), self.join(chunks)
+        )
 
     def _trace_record(self) -> None:
         plan, record = self.job.plan, self.record
@@ -105,7 +109,9 @@ class Engine:
         traced, inputs = trace(record, call, examples, (), ("record", plan.layout))
         self._recorder = traced, inputs
         self.entry_bytes = limits.tree_bytes(traced.outputs)
-        self.most_entries = int(np.clip(_BUFFER_BYTES // (self.entry_bytes * self.runs.size + 1), 1, _BUFFER_ENTRIES))
+        self.most_entries = int(
+            np.clip(_BUFFER_BYTES // (self.entry_bytes * self.runs.size + 1), 1, _BUFFER_ENTRIES)
+        )
 
 
 class HostEngine(Engine):
@@ -118,7 +124,9 @@ class HostEngine(Engine):
             due &= np.asarray(state.watch.gains).max(axis=-1) > job.setup.tol
         if due.any():
             x = np.asarray(self.call("ask", steps.ask, states)[0])
-            values = host.evaluate(job.problem, job.plan.layout, job.args, x[due].reshape(-1, x.shape[-1]), state.widths)
+            values = host.evaluate(
+                job.problem, job.plan.layout, job.args, x[due].reshape(-1, x.shape[-1]), state.widths
+            )
 
             def by_run(field: np.ndarray) -> np.ndarray:
                 table = np.zeros((*x.shape[:-1], field.shape[1]))

@@ -22,7 +22,9 @@ FORMAT, VERSION = "mcbo_jax", 1
 def save(path: str | os.PathLike[str], result: Result) -> None:
     """Write a result or a sweep to a versioned `.npz` at exactly this path. The old file stays until then."""
     if not isinstance(result, Result):
-        raise TypeError(f"save(path, result) takes a Result, got {result!r:.80}. For a state, use Solver.result.")
+        raise TypeError(
+            f"save(path, result) takes a Result, got {result!r:.80}. For a state, use Solver.result."
+        )
     if is_traced(result):
         raise TypeError("A result cannot be saved inside jit, vmap or grad. Return it, and save it outside.")
     arrays: list[np.ndarray] = []
@@ -34,7 +36,9 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
         raise FileNotFoundError(f"The folder of {path} does not exist. Make it, or pass another path.")
     try:
         with open(draft, "wb") as file:
-            np.savez(file, format=FORMAT, version=VERSION, tree=np.frombuffer(tree.encode(), np.uint8), **members)
+            np.savez(
+                file, format=FORMAT, version=VERSION, tree=np.frombuffer(tree.encode(), np.uint8), **members
+            )
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
@@ -51,7 +55,15 @@ def load(path: str | os.PathLike[str]) -> Result:
                 return _read(archive, path)
         except (_RefusedError, limits.TooLargeError):
             raise
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, ValueError, TypeError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            LookupError,
+            ValueError,
+            TypeError,
+        ) as error:
             raise ValueError(
                 f"{path} is cut short or corrupt, or is no checkpoint at all ({error}). "
                 "Restore it from a copy, or move it away to start afresh."
@@ -65,7 +77,9 @@ class _RefusedError(ValueError):
 def _read(archive: zipfile.ZipFile, path: Any) -> Result:
     declared = {info.filename: _declared_bytes(archive, info) for info in archive.infolist()}
     way_out = "If it is not corrupt, open it on a larger machine."
-    limits.refuse_above(sum(declared.values()), limits.host_bytes(), f"The arrays that {path} declares", way_out)
+    limits.refuse_above(
+        sum(declared.values()), limits.host_bytes(), f"The arrays that {path} declares", way_out
+    )
 
     def member(name: str) -> np.ndarray:
         if declared[f"{name}.npy"] > archive.getinfo(f"{name}.npy").file_size:
@@ -91,5 +105,7 @@ def _declared_bytes(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> int:
         return 0
     with archive.open(info) as file:
         old = np.lib.format.read_magic(file) == (1, 0)
-        shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+        shape, _, dtype = (
+            np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        )(file)
     return abs(math.prod(shape)) * dtype.itemsize

@@ -55,7 +55,8 @@ def with_gradient(job: Job, result: Result) -> Result:
         def _(primals: Any, tangents: Any) -> Any:
             if host:
                 raise TypeError(_NO_DERIVATIVE)
-            return primals[1][:2], _tangents(plan, *_first_order(primals), tangents[0])
+            setup, rows = _first_order(primals)
+            return (rows.x, rows.fun), _tangents(plan, setup, rows, tangents[0])
 
         return same(setup, rows)
 
@@ -72,7 +73,9 @@ def diagnose(
         raise TypeError(_NO_DERIVATIVE)
     plan = job.plan
     job, result = job._replace(setup=constant(job.setup)), constant(result)
-    verdict = _for_each_run(job, result, "diagnose", lambda setup, rows: _solved(plan, setup, rows)[1].verdict)
+    verdict = _for_each_run(
+        job, result, "diagnose", lambda setup, rows: _solved(plan, setup, rows)[1].verdict
+    )
     return Diagnosis(verdict == kkt.REGULAR, verdict == kkt.SINGULAR, verdict == kkt.UNCONVERGED)
 
 
@@ -105,7 +108,9 @@ def _solved(plan: Plan, setup: Setup, rows: _Rows) -> tuple[Terms, kkt.Solution]
     m, inequalities, equalities = plan.objective.widths
     f, box = jnp.where(rows.feasible[:, None], rows.fun * plan.signs(m), 0), setup.box
     published = isinstance(setup.method, MCBO)
-    terms = weighted(f, rows.feasible, rows.weights, setup.method.p) if published else anchored(f, rows.feasible)
+    terms = (
+        weighted(f, rows.feasible, rows.weights, setup.method.p) if published else anchored(f, rows.feasible)
+    )
     kinds = np.repeat([0, 1, 2], [m, inequalities, equalities])
     usable = jnp.pad(terms.usable, ((0, 0), (0, inequalities + equalities)), constant_values=True)
     roles = kkt.Roles(kinds == 0, kinds == 2, usable, plan.layout.is_integer | (box.lower == box.upper))
@@ -121,11 +126,15 @@ def _tangents(plan: Plan, setup: Setup, rows: _Rows, change: Setup) -> tuple[Arr
     walls = jnp.where(solution.side < 0, change.box.lower, jnp.where(solution.side > 0, change.box.upper, 0))
     walls += jnp.where(setup.box.lower == setup.box.upper, 0.5 * (change.box.lower + change.box.upper), 0)
     # With no sound row at all, only cutting the link to the inputs keeps NaN out.
-    moved = jax.tree.map(lambda t: t if t.dtype == jax.dtypes.float0 else jnp.where(sound.any(), t, 0), change.inputs)
+    moved = jax.tree.map(
+        lambda t: t if t.dtype == jax.dtypes.float0 else jnp.where(sound.any(), t, 0), change.inputs
+    )
     walls = jnp.where(sound, walls, 0)
 
     def residuals(inputs: Any, parameters: Any, x: Array) -> tuple[Array, Array]:
-        return kkt.stationarity(functools.partial(_conditions, plan, terms, inputs, parameters), x, solution.mu)
+        return kkt.stationarity(
+            functools.partial(_conditions, plan, terms, inputs, parameters), x, solution.mu
+        )
 
     def objectives(inputs: Any, x: Array) -> Array:
         # Through `vjp`, so that an objective with only a custom reverse rule works too.

@@ -88,7 +88,9 @@ def minimize(
             n_agents, n_runs = n_agents or sizes[0], n_runs or sizes[1]
 
     shards = mesh.size if mesh is not None and n_runs is None else 1
-    job = prepare(problem, method, n_agents, args, x0, weights, traced=is_traced(key, tol, earlier), shards=shards)
+    job = prepare(
+        problem, method, n_agents, args, x0, weights, traced=is_traced(key, tol, earlier), shards=shards
+    )
     job, steps = with_tol(job, tol), budget(job, n_steps, max_evals)
     plan = job.plan
     m = 2 if plan.objective is None else plan.objective.widths[0]
@@ -101,7 +103,9 @@ def minimize(
     earlier = earlier if solved.plan.unrolled else constant(earlier)
     traced = under_jit() or is_traced(solved.setup, key, earlier)
     if traced and checkpoint is not None:
-        raise ValueError("checkpoint writes files, so it cannot be used under jit, vmap or grad. Use resume=.")
+        raise ValueError(
+            "checkpoint writes files, so it cannot be used under jit, vmap or grad. Use resume=."
+        )
     if not traced:
         check_same_progress(mesh, -1 if earlier is None else int(np.min(earlier.n_steps)))
     methods = solved.setup.method if n_runs is None else for_each_run(solved.setup.method, n_runs)
@@ -113,7 +117,9 @@ def minimize(
     else:
         known = np.broadcast_to(origin, earlier.state.origin.shape)
         states = engine.place(engine.runs.split(earlier.state._replace(origin=known, asked=None)))
-    result = drive(engine, states, steps, every=every, earlier=earlier, checkpoint=checkpoint, progress=progress)
+    result = drive(
+        engine, states, steps, every=every, earlier=earlier, checkpoint=checkpoint, progress=progress
+    )
     return with_gradient(job, result) if gradient == "implicit" and is_traced(job.setup) else result
 
 
@@ -122,7 +128,9 @@ def _for_gradient(job: Job, gradient: str, mesh: Any) -> Job:
     if gradient != "unrolled":
         return job._replace(setup=constant(job.setup))
     if not isinstance(job.setup.method, MCBO):
-        raise ValueError('gradient="unrolled" needs method=MCBO(...): AutoMCBO selects, which has no derivative.')
+        raise ValueError(
+            'gradient="unrolled" needs method=MCBO(...): AutoMCBO selects, which has no derivative.'
+        )
     if job.problem.host or job.setup.tol is not None or mesh is not None:
         raise ValueError('gradient="unrolled" needs a JAX objective, no tol and no devices. Leave those out.')
     return job._replace(plan=dataclasses.replace(job.plan, unrolled=is_traced(job.setup)))

@@ -35,7 +35,7 @@ class Plan:
     shards: int = 1  # over how many devices the agents are spread
     unrolled: bool = False
 
-    def signs(self, m: int) -> np.ndarray:
+    def signs(self, m: int) -> Any:
         return objective_signs(self.maximize, self.names, m).astype(self.dtype)
 
 
@@ -96,14 +96,24 @@ def prepare(
         raise TypeError(f"problem must be a Problem, got {problem!r:.80}. Pass Problem(fun, lower, upper).")
     method = checked_method(method)
     if not isinstance(args, tuple):
-        raise TypeError(f"args must be a tuple, got {type(args).__name__}. For one value, pass args=(value,).")
+        raise TypeError(
+            f"args must be a tuple, got {type(args).__name__}. For one value, pass args=(value,)."
+        )
     space = make_space(problem.lower, problem.upper, problem.integer, x0)
     weights = None if weights is None else checks.simplex_rows(weights)
-    n = checks.whole("n_agents", n_agents, 1) if n_agents is not None else 100 if weights is None else len(weights)
+    n = (
+        checks.whole("n_agents", n_agents, 1)
+        if n_agents is not None
+        else 100
+        if weights is None
+        else len(weights)
+    )
     if weights is not None and len(weights) != n:
         raise ValueError(f"weights has {len(weights)} rows, but n_agents = {n}. Pass one row for each agent.")
     if len(space.x0) > n:
-        raise ValueError(f"x0 holds {len(space.x0)} points, but n_agents = {n}. Raise n_agents, or pass fewer.")
+        raise ValueError(
+            f"x0 holds {len(space.x0)} points, but n_agents = {n}. Raise n_agents, or pass fewer."
+        )
 
     traced = traced or under_jit() or is_traced(space[1:], args, method, weights)
     in_python = problem.fun is None or (problem.host and not traced)
@@ -113,7 +123,9 @@ def prepare(
     objective: Any = None
     inputs = None
     if problem.host and not in_python:
-        objective, inputs = make_callback(problem, space.layout, args, (box.sample_lower + box.sample_upper) / 2)
+        objective, inputs = make_callback(
+            problem, space.layout, args, (box.sample_lower + box.sample_upper) / 2
+        )
     elif not in_python:
         rows = [n, *(-(-size // shards) for size in (n, method._proposals(n)))]
         objective, inputs = trace_objective(problem, space.layout, args, rows, dtype)

@@ -102,7 +102,9 @@ class Result:
         if is_traced(self.fun):
             raise TypeError("pareto() has no fixed size, so call it outside jit and grad, or use x and fun.")
         if self.fun is None:
-            raise ValueError("This sweep kept only what reduce returned. Leave reduce out to keep the points.")
+            raise ValueError(
+                "This sweep kept only what reduce returned. Leave reduce out to keep the points."
+            )
         lead, size = np.ndim(self.feasible), np.size(self.feasible)
         f = np.asarray(self.fun).reshape(size, self.fun.shape[-1])
         rows = np.flatnonzero(np.ravel(self.feasible) & np.isfinite(f).all(axis=1))
@@ -115,7 +117,9 @@ class Result:
     def run(self, *index: Any) -> Self:
         """One run of several, by its index along the leading axes."""
         if len(index) > np.ndim(self.status):
-            raise IndexError(f"Got {len(index)} indices for a result with {np.ndim(self.status)} axes of runs.")
+            raise IndexError(
+                f"Got {len(index)} indices for a result with {np.ndim(self.status)} axes of runs."
+            )
         np.empty(np.shape(self.status), "V0")[index]  # JAX would clamp an index that is out of range
         return jax.tree.map(lambda leaf: leaf[index], self)
 
@@ -151,9 +155,13 @@ def make_result(plan: Any, outcome: Outcome, state: State) -> Result:
         # On a known array, each JAX operation would be compiled by itself.
         x, feasible = plan.layout.decode(np.asarray(x)), np.asarray(violation) == 0
         if plan.objective is not None:
-            x, fun, weights, violation, feasible = jax.device_put((x, *map(np.asarray, outcome[1:4]), feasible))
+            x, fun, weights, violation, feasible = jax.device_put(
+                (x, *map(np.asarray, outcome[1:4]), feasible)
+            )
     else:
         x, feasible = plan.layout.decode(x), violation == 0
     maximize = tuple(int(k) for k in np.flatnonzero(plan.signs(fun.shape[-1]) < 0)) if fun.shape[-1] else ()
     counts = n_steps, total(state.evals), total(state.failed)
-    return Result(x, fun, weights, feasible, violation, *counts, status, None, None, state, plan.names, maximize)
+    return Result(
+        x, fun, weights, feasible, violation, *counts, status, None, None, state, plan.names, maximize
+    )

@@ -29,7 +29,9 @@ def checksum(*trees: Any) -> int:
         if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
         if is_number(leaf):
-            values = np.ravel(leaf)[:: 1 + np.size(leaf) // 2**16] if np.size(leaf) < 2**24 else np.shape(leaf)
+            values = (
+                np.ravel(leaf)[:: 1 + np.size(leaf) // 2**16] if np.size(leaf) < 2**24 else np.shape(leaf)
+            )
             with np.errstate(over="ignore"):
                 crc = zlib.crc32(np.real(values).astype("<f4").tobytes(), crc)
         elif isinstance(leaf, str):
@@ -44,7 +46,7 @@ def origin_of(job: Job, key: Any) -> np.ndarray:
 
 
 def saved_at(checkpoint: Any) -> Result | None:
-    """The result in a checkpoint file, if there is one. A path that cannot be written fails now, not later."""
+    """The result in a checkpoint file, if there is one. An unwritable path fails now, not later."""
     if not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be a path, got {checkpoint!r:.80}. Pass a Result as resume=.")
     if Path(checkpoint).exists():
@@ -64,7 +66,9 @@ def sizes_of(earlier: Any) -> tuple[int, int | None]:
     return earlier.fun.shape[-2], len(earlier.status) if np.ndim(earlier.status) else None
 
 
-def check_fits(job: Job, earlier: Result, n_runs: int | None, origin: np.ndarray, same_settings: bool) -> None:
+def check_fits(
+    job: Job, earlier: Result, n_runs: int | None, origin: np.ndarray, same_settings: bool
+) -> None:
     plan, state = job.plan, earlier.state
 
     def require(what: str, was: Any, now: Any) -> None:
@@ -81,7 +85,9 @@ def check_fits(job: Job, earlier: Result, n_runs: int | None, origin: np.ndarray
         for i in np.flatnonzero((was != now).any(axis=0))[:1]:
             require(f"other bounds: x{plan.layout.label(i)} lies in", was[:, i].tolist(), now[:, i].tolist())
     if state.memory is not None and not _same_memory(job, state, n_runs is not None):
-        raise ValueError(f"The earlier run used another method or other options. Pass the same method. {_FRESH}")
+        raise ValueError(
+            f"The earlier run used another method or other options. Pass the same method. {_FRESH}"
+        )
     if not is_traced(state.origin):
         was = np.asarray(state.origin).reshape(-1, 2)[0]
         differs = (was != origin) & (was != 0) & (origin != 0)
@@ -105,5 +111,5 @@ def _same_memory(job: Job, state: State, batched: bool) -> bool:
 
     setup = job.setup._replace(weights=memory.weights, inputs=None)
     expected = job.precisely(jax.eval_shape, begin, setup, np.zeros(2, np.uint32))
-    shapes = [[leaf.shape for leaf in jax.tree.leaves(tree)] for tree in (memory, expected)]
-    return jax.tree.structure(memory) == jax.tree.structure(expected) and shapes[0] == shapes[1]
+    forms = [jax.tree.flatten(jax.tree.map(lambda leaf: leaf.size, tree)) for tree in (memory, expected)]
+    return forms[0] == forms[1]

@@ -53,7 +53,9 @@ class Runs:
         if self.width is None:
             return [tree]
         n = len(jax.tree.leaves(tree)[0])
-        tree = jax.tree.map(lambda leaf: padded(leaf if is_traced(leaf) else np.asarray(leaf), self.size), tree)
+        tree = jax.tree.map(
+            lambda leaf: padded(leaf if is_traced(leaf) else np.asarray(leaf), self.size), tree
+        )
         return [jax.tree.map(lambda leaf, i=i: leaf[i : i + self.size], tree) for i in range(0, n, self.size)]
 
     def join(self, chunks: list[Any], n: int) -> Any:
@@ -71,7 +73,7 @@ class Runs:
         if workers == 1:
             return list(map(call, *chunks))
         # Threads do not inherit JAX's settings, and each would compile a program whose settings differ.
-        x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+        x64, device = jax.enable_x64.value, jax.default_device.value
 
         def in_thread(*chunk: Any) -> Any:
             with jax.enable_x64(x64), jax.default_device(device):

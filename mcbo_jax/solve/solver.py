@@ -83,10 +83,14 @@ class Solver:
         job = self._jobs[False, None]
         if state is not None:
             if not isinstance(state, State):
-                raise TypeError(f"Expected a state from init, got {type(state).__name__}. ask returns (x, state).")
+                raise TypeError(
+                    f"Expected a state from init, got {type(state).__name__}. ask returns (x, state)."
+                )
             held = state.bounds.shape[1:] if state.memory is None else state.memory.agents.x.shape
             if held != (job.plan.n_agents, job.plan.layout.size)[-len(held) :]:
-                raise ValueError(f"The state holds agents of shape {held}. Pass it to the solver that made it.")
+                raise ValueError(
+                    f"The state holds agents of shape {held}. Pass it to the solver that made it."
+                )
         traced = is_traced(state, others) or under_jit()
         dtype = default_dtype() if traced else job.plan.dtype if state is None else state.bounds.dtype
         traced &= job.problem.host

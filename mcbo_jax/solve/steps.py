@@ -72,7 +72,9 @@ def step(plan: Plan, setup: Setup, state: State) -> State:
 
 
 def stopped(setup: Setup, state: State) -> Array:
-    return jnp.zeros((), bool) if setup.tol is None or state.watch is None else settled(state.watch, setup.tol)
+    return (
+        jnp.zeros((), bool) if setup.tol is None or state.watch is None else settled(state.watch, setup.tol)
+    )
 
 
 def shown(plan: Plan, points: Points) -> tuple[Array, Array]:

@@ -27,7 +27,9 @@ class Terms(NamedTuple):
 def weighted(f: Array, counts: Array, weights: Array, p: Array | None) -> Terms:
     """G_p(g, w), divided by its size. Fixing the signs takes the kink out of |g| at g = 0."""
     signs = jnp.where(f < -1e-5 * jnp.where(counts[:, None], jnp.abs(f), 0).max(axis=0), -1, 1)
-    typical = (factors(weights, p) * reach(jnp.abs(f), counts, jnp.zeros_like(f[0]))).max(axis=1, keepdims=True)
+    typical = (factors(weights, p) * reach(jnp.abs(f), counts, jnp.zeros_like(f[0]))).max(
+        axis=1, keepdims=True
+    )
     size = jnp.where(typical > 0, typical, 1)
     smooth = False if p is None else (p < _SHARP) & ((weights > 0).sum(axis=1, keepdims=True) > 1)
 
@@ -48,7 +50,10 @@ def anchored(f: Array, counts: Array) -> Terms:
     extent = reach(f, counts, ideal)
     extent = jnp.where(extent > 0, extent, jnp.where(ideal != 0, jnp.abs(ideal), 1))
     anchors, columns = (f - ideal) / extent, np.arange(f.shape[1])
-    best, worst = jnp.where(counts[:, None], f, jnp.inf).argmin(0), jnp.where(counts[:, None], f, -jnp.inf).argmax(0)
+    best, worst = (
+        jnp.where(counts[:, None], f, jnp.inf).argmin(0),
+        jnp.where(counts[:, None], f, -jnp.inf).argmax(0),
+    )
     good_at = anchors < _END
     is_end = ((f[:, None] == f[worst]).all(axis=2).any(axis=1) & good_at.any(axis=1))[:, None]
     blend = jnp.where(good_at, 1, _TIE_BREAK).astype(f.dtype)

@@ -19,7 +19,16 @@ from mcbo_jax.solve import limits
 from mcbo_jax.solve.devices import agreed, check_same_progress, make_mesh
 from mcbo_jax.solve.drive import Saver, drive, progress_bar
 from mcbo_jax.solve.engine import make_engine
-from mcbo_jax.solve.plan import Job, budget, check_runnable, checked_method, key_words, prepare, under_jit, with_tol
+from mcbo_jax.solve.plan import (
+    Job,
+    budget,
+    check_runnable,
+    checked_method,
+    key_words,
+    prepare,
+    under_jit,
+    with_tol,
+)
 from mcbo_jax.solve.result import Result
 from mcbo_jax.solve.resume import checksum, origin_of, saved_at
 from mcbo_jax.solve.runs import Runs, best_width, for_each_run
@@ -68,7 +77,11 @@ def sweep(
     check_runnable(problem, mesh)
     if under_jit() or is_traced(job.setup, key):
         raise ValueError("sweep runs in Python, not under jit, vmap or grad. There, vmap minimize instead.")
-    steps, every, count = budget(job, n_steps, max_evals), checks.whole("record_every", record_every, 1), math.prod(shape)
+    steps, every, count = (
+        budget(job, n_steps, max_evals),
+        checks.whole("record_every", record_every, 1),
+        math.prod(shape),
+    )
     plan, origin = job.plan, origin_of(job, key)
     kept = 32 + (plan.n_agents * (plan.layout.size + 5) * plan.dtype.itemsize if reduce is None else 0)
     _check_size(kept, count)
@@ -77,7 +90,9 @@ def sweep(
     width = 1 if plan.objective is None else best_width(job, mesh)
     runs = Runs(mesh, width, width * (1 if mesh is None else mesh.size))
     summarize = _summarizer(job, reduce, runs)
-    identity = checksum(origin.astype(np.uint16), (origin >> 16), job.setup.box, plan.n_agents, steps, tol, every)
+    identity = checksum(
+        origin.astype(np.uint16), (origin >> 16), job.setup.box, plan.n_agents, steps, tol, every
+    )
     whole: Any = None if checkpoint is None else _continued(saved_at(checkpoint), axes, shape, identity)
     done = 0 if whole is None else whole.n_done
     check_same_progress(mesh, done)
@@ -122,13 +137,18 @@ def sweep(
 def _checked_grid(method: Settings, grid: Any) -> tuple[tuple[str, tuple[float, ...]], ...]:
     if not isinstance(grid, Mapping):
         raise TypeError(f"grid must map names to values, such as {{'sigma': [2, 4]}}, got {grid!r:.80}.")
-    known = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(method)]
+    known = [
+        jax.tree_util.keystr(path, simple=True, separator=".")
+        for path, _ in jax.tree.leaves_with_path(method)
+    ]
     axes = []
     for name, values in grid.items():
         try:
             checks.choice(f"grid name for {type(method).__name__}:", name, known)
         except ValueError as error:
-            raise ValueError(f"{error} Only a method's numbers can vary; for the rest, call sweep once each.") from None
+            raise ValueError(
+                f"{error} Only a method's numbers can vary; for the rest, call sweep once each."
+            ) from None
         values = np.asarray(list(values) if isinstance(values, range) else values)
         if values.ndim != 1 or not len(values):
             raise ValueError(f"grid[{name!r}] has shape {values.shape}. Pass a list of one or more values.")
@@ -139,7 +159,9 @@ def _checked_grid(method: Settings, grid: Any) -> tuple[tuple[str, tuple[float, 
 
 def _changed(settings: Any, name: str, value: Any, replace: Callable[..., Any]) -> Any:
     first, _, rest = name.partition(".")
-    return replace(settings, **{first: _changed(getattr(settings, first), rest, value, replace) if rest else value})
+    return replace(
+        settings, **{first: _changed(getattr(settings, first), rest, value, replace) if rest else value}
+    )
 
 
 def _check_size(run_bytes: int, count: int) -> None:
@@ -157,7 +179,9 @@ def _summarizer(job: Job, reduce: Any, runs: Runs) -> Callable[[Result], Sweep]:
         result = dataclasses.replace(result, state=None)
         if reduce is None:
             return Sweep(**vars(result))
-        figures = runs.join([job.precisely(program, chunk) for chunk in runs.split(result)], len(result.status))
+        figures = runs.join(
+            [job.precisely(program, chunk) for chunk in runs.split(result)], len(result.status)
+        )
         dropped = dict.fromkeys(["x", "fun", "weights", "feasible", "violation", "history", "history_steps"])
         return Sweep(**{**vars(result), **dropped}, figures=figures)
 
@@ -183,7 +207,9 @@ def _stored(whole: Sweep | None, part: Sweep, rows: np.ndarray, shape: tuple[int
         for tree, lead in ((whole, len(shape)), (part, 1))
     ]
     if forms[0] != forms[1]:
-        raise ValueError("Earlier runs of this sweep kept other figures. Pass the same reduce, or a new checkpoint.")
+        raise ValueError(
+            "Earlier runs of this sweep kept other figures. Pass the same reduce, or a new checkpoint."
+        )
     for store, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part)):
         store[np.unravel_index(rows, shape)] = leaf
     return whole
@@ -192,7 +218,11 @@ def _stored(whole: Sweep | None, part: Sweep, rows: np.ndarray, shape: tuple[int
 def _continued(saved: Result | None, axes: Any, shape: tuple[int, ...], identity: int) -> Sweep | None:
     if saved is None:
         return None
-    if not isinstance(saved, Sweep) or (saved._axes, np.shape(saved.status), saved._origin) != (axes, shape, identity):
+    if not isinstance(saved, Sweep) or (saved._axes, np.shape(saved.status), saved._origin) != (
+        axes,
+        shape,
+        identity,
+    ):
         raise ValueError(
             "The checkpoint holds another sweep: its grid, n_runs, problem, method, key or budget differs. "
             "Pass the same arguments, or another path."

@@ -20,7 +20,9 @@ from mcbo_jax.solve.state import State
 from mcbo_jax.solve.table import Sweep
 
 # The names and fields of these classes are part of the file format.
-_OWN: dict[str, Any] = {c.__name__: c for c in (Result, Sweep, State, Swarm, Memory, Points, Chart, Frame, Watch)}
+_OWN: dict[str, Any] = {
+    c.__name__: c for c in (Result, Sweep, State, Swarm, Memory, Points, Chart, Frame, Watch)
+}
 
 
 def describe(node: Any, arrays: list[np.ndarray]) -> Any:
@@ -33,7 +35,7 @@ def describe(node: Any, arrays: list[np.ndarray]) -> Any:
         return node
     kind = type(node).__name__
     if _OWN.get(kind) is type(node):
-        names = node._fields if isinstance(node, tuple) else [f.name for f in dataclasses.fields(node)]
+        names = getattr(node, "_fields", None) or [field.name for field in dataclasses.fields(node)]
         return {"class": kind, "keys": list(names), "items": each(getattr(node, name) for name in names)}
     if type(node) in (list, tuple):
         return {"is": kind, "items": each(node)}

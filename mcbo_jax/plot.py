@@ -1,0 +1,261 @@
+"""Pictures of results. Each function takes `ax=`, and returns the axes that it drew on."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcbo_jax.model import checks
+from mcbo_jax.model.layout import Layout
+from mcbo_jax.solve.result import Result
+from mcbo_jax.solve.table import Sweep
+
+__all__ = ["animate", "convergence", "density", "front", "heatmap", "parallel", "pareto_set"]
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart. Maps are viridis and cividis.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_GREY, _MOST_LINES = "#999999", 1000
+
+
+def front(
+    result: Any, *, reference: Any = None, ax: Any = None, label: str | None = None, **style: Any
+) -> Any:
+    """The Pareto points of a result, or the rows of an array: a scatter up to m = 3, then `parallel`.
+
+    `reference` holds points of the true front. Further keywords go to matplotlib.
+    """
+    f, names = _objectives(result)
+    return _cloud(f, names, reference, ax, label, style)
+
+
+def parallel(
+    result: Any, *, reference: Any = None, ax: Any = None, label: str | None = None, **style: Any
+) -> Any:
+    """Parallel coordinates: a line for each point, with each objective scaled to its range."""
+    f, names = _objectives(result)
+    return _lines(f, names, _reference(reference, f), ax, label, style)
+
+
+def pareto_set(
+    result: Result, *, reference: Any = None, ax: Any = None, label: str | None = None, **style: Any
+) -> Any:
+    """The Pareto points' variables: against the first objective at d = 1, and otherwise as in `front`."""
+    x, f = result.pareto()
+    layout = Layout.of(jax.tree.map(lambda leaf: np.empty(leaf.shape[1:]), x))
+    x, names = layout.flatten(x), [f"x{layout.label(i)}" for i in range(layout.size)]
+    if layout.size > 1:
+        return _cloud(x, names, reference, ax, label, style)
+    ax = _cloud(np.column_stack([x, f[:, :1]]), [*names, result._labels()[0]], None, ax, label, style)
+    if reference is not None:
+        ax.plot(
+            np.ravel(reference),
+            np.zeros(len(reference)),
+            "|",
+            color=_GREY,
+            transform=ax.get_xaxis_transform(),
+        )
+    return ax
+
+
+def convergence(
+    result: Result, entry: Any = None, *, ax: Any = None, label: str | None = None, **style: Any
+) -> Any:
+    """A recorded number against the step: with runs, its median and the band from 10% to 90%.
+
+    `entry` is the key to draw if `record` returns several values; by default, every scalar is drawn.
+    """
+    steps, history = _history(result, entry)
+    lead = np.ndim(result.status)
+    curves = [(path, leaf) for path, leaf in jax.tree.leaves_with_path(history) if leaf.ndim == lead + 1]
+    if not curves:
+        raise ValueError(
+            "The history holds no scalar. Record one: record=lambda x, f: metrics.igd(f, front)."
+        )
+    ax = _axes(ax)
+    names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in curves]
+    for name, (_, values) in zip(names, curves):
+        low, middle, high = np.quantile(
+            np.reshape(values, (-1, len(steps))), [0.1, 0.5, 0.9], axis=0, method="nearest"
+        )
+        text = " ".join(filter(None, [label, name if len(curves) > 1 else ""])) or None
+        (line,) = ax.plot(steps, middle, **{"color": _next_colour(ax), "label": text, **style})
+        if lead:
+            ax.fill_between(steps, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    positive = all((np.asarray(values) > 0).all() for _, values in curves)
+    ylabel = (
+        entry if isinstance(entry, str) else names[0] if len(names) == 1 and names[0] else "recorded value"
+    )
+    ax.set(xlabel="step", ylabel=ylabel, yscale="log" if positive else "linear")
+    return _with_legend(ax)
+
+
+def animate(
+    result: Result, entry: Any = None, *, reference: Any = None, ax: Any = None, interval: int = 80
+) -> Any:
+    """The agents' motion, from `record=lambda x, f: f`. It returns the matplotlib animation, to show or save.
+
+    Of a history with several tables, `entry` picks one. Of several runs, the first is shown.
+    """
+    from matplotlib.animation import FuncAnimation
+
+    result = result.run(*[0] * np.ndim(result.status))
+    steps, history = _history(result, entry)
+    tables = [np.asarray(leaf) for leaf in jax.tree.leaves(history) if np.ndim(leaf) == 3]
+    if not tables:
+        raise ValueError("The history holds no table of agents. Pass record=lambda x, f: f to minimize.")
+    frames = history["f"] if isinstance(history, dict) and "f" in history else tables[-1]
+    frames, k = np.where(np.isfinite(frames), frames, np.nan), frames.shape[2]
+    is_f = k == result.fun.shape[1] and entry != "x"
+    names = result._labels() if is_f else [f"x[{i}]" for i in range(k)]
+    ax = _cloud(frames.reshape(-1, k)[:: max(1, len(frames) // 8)], names, reference, ax, None, {})
+    limits = {
+        name: getattr(ax, f"get_{name}")() for name in ("xlim", "ylim", "zlim") if hasattr(ax, f"get_{name}")
+    }
+
+    def draw(i: int) -> list[Any]:
+        ax.clear()
+        _cloud(frames[i], names, reference, ax, None, {"color": _COLOURS[0]}).set(
+            title=f"step {steps[i]}", **limits
+        )
+        return []
+
+    draw(0)
+    return FuncAnimation(ax.figure, draw, frames=len(frames), interval=interval)
+
+
+def heatmap(sweep: Sweep, figure: str | None = None, *, ax: Any = None, log: bool = False) -> Any:
+    """The median over runs of a figure from `reduce`, over a grid of one or two parameters."""
+    if not isinstance(sweep, Sweep) or sweep.figures is None or len(sweep.grid) not in (1, 2):
+        raise ValueError(
+            "heatmap takes a sweep over one or two parameters with reduce=. For others, use table()."
+        )
+    figures = sweep._named_figures()
+    figure = next(iter(figures)) if figure is None else figure
+    checks.choice("figure", figure, figures)
+    ax, values = _axes(ax), np.atleast_2d(np.median(figures[figure], axis=-1))
+    image = ax.imshow(values, origin="lower", aspect="auto", cmap="viridis", norm="log" if log else None)
+    ax.set_yticks([])
+    for axis, (name, ticks) in zip((ax.xaxis, ax.yaxis), reversed(sweep.grid.items())):
+        axis.set_ticks(range(len(ticks)), [f"{tick:.3g}" for tick in ticks])
+        axis.set_label_text(name)
+    ax.figure.colorbar(image, ax=ax, label=f"{figure}, median over runs")
+    return ax
+
+
+def density(solution: Any, *, ax: Any = None) -> Any:
+    """The marginal density of `meanfield.solve`, with the consensus points."""
+    ax, points = _axes(ax), solution.consensus
+    marks = {"color": _COLOURS[1], "label": "consensus points", "linestyle": "none"}
+    if len(solution.cells) == 1:
+        ax.plot(solution.cells[0], solution.marginal, color=_COLOURS[0])
+        ax.plot(points[:, 0], np.zeros(len(points)), marker="|", **marks)
+        ax.set(xlabel="x[0]", ylabel="density")
+    else:
+        floor = solution.marginal.max() * 1e-5
+        shown = np.maximum(solution.marginal.T, floor)
+        ax.figure.colorbar(
+            ax.pcolormesh(*solution.cells, shown, cmap="cividis", norm="log"), ax=ax, label="density"
+        )
+        ax.plot(*points.T, marker=".", markersize=4, **marks)
+        ax.set(xlabel="x[0]", ylabel="x[1]")
+    return _with_legend(ax)
+
+
+def _objectives(result: Any) -> tuple[np.ndarray, list[str]]:
+    if isinstance(result, Result):
+        f = result.pareto()[1]
+        if not len(f):
+            raise ValueError(f"There is no feasible point to draw. {result.message}")
+        return f, [name + " (maximized)" * (k in result.maximize) for k, name in enumerate(result._labels())]
+    f = np.asarray(result, float)
+    if f.ndim != 2:
+        raise ValueError(f"Got an array of shape {f.shape}. Pass a Result, or (n, m) objective values.")
+    return f[np.isfinite(f).all(axis=1)], [f"f{k + 1}" for k in range(f.shape[1])]
+
+
+def _reference(reference: Any, points: np.ndarray) -> np.ndarray | None:
+    if reference is not None and np.shape(reference)[1:] != points.shape[1:]:
+        raise ValueError(f"reference has shape {np.shape(reference)}. Pass (n, {points.shape[1]}) points.")
+    return None if reference is None else np.asarray(reference)
+
+
+def _history(result: Result, entry: Any) -> tuple[np.ndarray, Any]:
+    if not isinstance(result, Result) or result.history is None:
+        raise ValueError("This needs a result with a history. Pass record= to minimize.")
+    if entry is not None and isinstance(result.history, dict):
+        checks.choice("entry", entry, result.history)
+    steps = np.reshape(result.history_steps, (-1, result.history_steps.shape[-1]))[0]
+    return steps, result.history if entry is None else result.history[entry]
+
+
+def _axes(ax: Any, solid: bool = False) -> Any:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return plt.figure(layout="constrained").add_subplot(projection="3d" if solid else None)
+    return ax
+
+
+def _next_colour(ax: Any) -> str:
+    ax._mcbo_series = getattr(ax, "_mcbo_series", -1) + 1
+    return _COLOURS[ax._mcbo_series % len(_COLOURS)]
+
+
+def _with_legend(ax: Any) -> Any:
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax
+
+
+def _cloud(
+    points: np.ndarray, names: list[str], reference: Any, ax: Any, label: Any, style: dict[str, Any]
+) -> Any:
+    k, reference = points.shape[1], _reference(reference, points)
+    if k > 3 or (k == 3 and ax is not None and ax.name != "3d"):
+        return _lines(points, names, reference, ax, label, style)
+    ax = _axes(ax, solid=k == 3)
+
+    def columns(rows: np.ndarray) -> Any:
+        return rows.T if k > 1 else (rows[:, 0], np.zeros(len(rows)))
+
+    if reference is not None:
+        ax.scatter(*columns(reference), s=2, color=_GREY, linewidths=0, label="reference")
+    colour = {} if "c" in style else {"color": _next_colour(ax)}
+    ax.scatter(*columns(points), **{"s": 14, **colour, "label": label, **style})
+    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names)))
+    if k == 1:
+        ax.set_yticks([])
+    if k == 3:
+        ax.view_init(25, 45)
+        ax.set_box_aspect(None, zoom=0.88)
+    return _with_legend(ax)
+
+
+def _lines(
+    points: np.ndarray, names: list[str], reference: Any, ax: Any, label: Any, style: dict[str, Any]
+) -> Any:
+    ax, k = _axes(ax), len(names)
+    if not hasattr(ax, "_mcbo_ranges") or not ax.lines:  # a second front is drawn on the first one's scales
+        both = points if reference is None else np.concatenate([points, reference])
+        ax._mcbo_ranges = np.nanmin(both, axis=0), np.nanmax(both, axis=0)
+        for i, ends in enumerate(zip(*ax._mcbo_ranges) if k <= 10 else ()):
+            for height, value in zip((-0.05, 1.05), ends):
+                ax.text(i, height, f"{value:.3g}", ha="center", va="center", fontsize="small")
+    low, high = ax._mcbo_ranges
+    series = [
+        (reference, {"color": _GREY, "label": "reference"}),
+        (points, {"color": _next_colour(ax), "label": label, **style}),
+    ]
+    for rows, look in series[reference is None :]:
+        heights = (rows[:: 1 + len(rows) // _MOST_LINES] - low) / np.where(high > low, high - low, 1)
+        broken = np.pad(heights, ((0, 0), (0, 1)), constant_values=np.nan)
+        ax.plot(
+            np.tile(np.arange(k + 1), len(heights)),
+            broken.ravel(),
+            **{"linewidth": 0.6, "alpha": 0.6, **look},
+        )
+    ticks = range(0, k, 1 + k // 32)
+    ax.set_xticks(ticks, [names[i] for i in ticks], rotation=90 if k > 10 else 0)
+    ax.set(ylabel="share of the range", ylim=(-0.1, 1.1))
+    ax.grid(True, axis="x")
+    return _with_legend(ax)
