@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import moocore
 import numpy as np
 
-from mcbo_jax import problems
+from mcbo_jax import Problem, minimize, problems
 from mcbo_jax.core.weights import even_weights
-from mcbo_jax.model.problem import Problem
 
 MAIN = ["p1", "deb2dk"] + [name for name in problems.names() if name[:2] in ("zd", "uf", "dt")]
 MANY = [f"dtlz{i}-m{m}" for m in (5, 8) for i in (1, 2, 3, 4)]
@@ -72,3 +71,12 @@ def case(name):
         return _moved(base, variant == "rotated")
     problem = problems.get(base, n_obj=int(variant[1:])) if variant else problems.get(base)
     return Case(problem, problem.front({2: 1000, 3: 1326, 5: 4845, 8: 6435}[problem.n_obj]))
+
+
+def median_igd(name, seeds, budgets, method=None):
+    """Ours, after each budget of evaluations."""
+    result, scores = None, []
+    for budget in budgets:
+        result = minimize(case(name).problem, method=method, max_evals=budget, n_runs=seeds, resume=result)
+        scores.append(np.median([case(name).igd(result.run(i).pareto()[1]) for i in range(seeds)]))
+    return np.array(scores)

@@ -1,0 +1,140 @@
+"""Gradients of mean(x) + mean(fun) by a parameter t, against sub-problems that SciPy solves."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.optimize
+from measure import main, side_by_side, target
+
+import mcbo_jax as mcbo
+
+T, H = 1.0, 2e-3
+GREEDY = mcbo.MCBO(sigma=10.0, acceptance="greedy")
+
+
+def pair(x, t):
+    return [(x**2).sum(), ((x - t) ** 2).sum()]
+
+
+def bent(x, t):
+    off = (x[1] - t * x[0]) ** 2
+    return [x[0] + off + 0.1, 1.5 - t * x[0] ** 2 + off]
+
+
+def triple(x, t):
+    return [((x - t * corner) ** 2).sum() for corner in np.eye(3)]
+
+
+class Case(NamedTuple):
+    objectives: Callable
+    box: Callable
+    inequality: Callable = lambda x, t: []
+
+    def solve(self, t, **options):
+        return mcbo.minimize(self.evaluate, *self.box(t), args=(t,), **options)
+
+    def evaluate(self, x, t):
+        return mcbo.Evaluation(self.objectives(x, t), self.inequality(x, t))
+
+
+CASES = {
+    "interior": Case(pair, lambda t: ([-2] * 3, [2] * 3)),
+    "at a bound": Case(pair, lambda t: ([-2] * 3, [0.3 * t * t, 2, 2])),
+    "active constraint": Case(pair, lambda t: ([-2] * 3, [2] * 3), lambda x, t: [x[0] ** 2 + x[1] ** 2 - 0.5 * t]),
+    "non-convex front": Case(bent, lambda t: ([0, -2], [1, 2])),
+    "m = 3": Case(triple, lambda t: ([-2] * 3, [2] * 3)),
+    "d = 30": Case(pair, lambda t: ([-2] * 30, [2] * 30)),
+}
+
+
+def optimum(case, t, terms, start):
+    """The x that minimizes the largest of `terms(f)`."""
+
+    def slack(z):
+        level = z[-1] - terms(np.array(case.objectives(z[:-1], t)))
+        return np.append(level, -np.array(case.inequality(z[:-1], t)))
+
+    start = np.append(start, terms(np.array(case.objectives(start, t))).max())
+    options = {"bounds": [*zip(*case.box(t)), (None, None)], "constraints": {"type": "ineq", "fun": slack}, "tol": 1e-13}
+    return scipy.optimize.minimize(lambda z: z[-1], start, jac=lambda z: np.eye(len(z))[-1], method="SLSQP", **options).x[:-1]
+
+
+def frame(case, t, x, f):
+    """The ideal point and the extent of the true front."""
+    ends = [optimum(case, t, lambda f, k=k: f[k : k + 1], x[f[:, k].argmin()]) for k in range(f.shape[1])]
+    values = np.array([case.objectives(end, t) for end in ends])
+    return values.min(axis=0), np.ptp(values, axis=0)
+
+
+def expected(case, result, published):
+    """A central difference. MCBO's points keep their weights, and AutoMCBO's their place on the front."""
+    x, f, weights = (np.asarray(array, float) for array in (result.x, result.fun, result.weights))
+    ideal, extent = frame(case, T, x, f)
+
+    def loss(t):
+        low, size = frame(case, t, x, f)
+        if published:
+            points = [optimum(case, t, lambda g, w=w: (w * g)[w > 0], start) for w, start in zip(weights, x)]
+        else:
+            places = (f - ideal) / extent
+            points = [optimum(case, t, lambda g, u=u: (g - low) / size - u, start) for u, start in zip(places, x)]
+        return np.mean(points) + np.mean([case.objectives(point, t) for point in points])
+
+    return (loss(T + H) - loss(T - H)) / (2 * H)
+
+
+def compare(method):
+    worst, dearest = 0, 0
+    for name, case in CASES.items():
+
+        def loss(t, key, gradient="implicit", case=case):
+            result = case.solve(t, key=key, method=method, gradient=gradient)
+            return jnp.mean(result.x) + jnp.mean(result.fun), result
+
+        solve, implicit = jax.jit(loss), jax.jit(jax.grad(loss, has_aux=True))
+        slopes, results = zip(*(implicit(T, key) for key in range(10)))
+        exact = np.array([expected(case, result, method is not None) for result in results[: 1 if method else 10]])
+        error = np.abs(np.array(slopes) / exact - 1).max()
+        times = side_by_side([functools.partial(program, T, 0) for program in (solve, implicit)], 9)
+        line = f"{name}: exact {exact.mean():.4f}, worst error {error:.2%}, time {times[1] / times[0]:.2f} x {1e3 * times[0]:.0f} ms"
+        if method is not None:
+            unrolled = jax.jit(jax.grad(functools.partial(loss, gradient="unrolled"), has_aux=True))
+            errors = np.abs(np.array([unrolled(T, key)[0] for key in range(10)]) / exact - 1)
+            line += f"; unrolled error: median {np.median(errors):.2g}, worst {errors.max():.2g}"
+        print(line, flush=True)
+        worst, dearest = max(worst, error), max(dearest, times[1] / times[0])
+    target("worst relative error over 10 keys", worst, most=0.02)
+    target("warm gradient over warm solve", dearest, most=1.5)
+
+
+def default():
+    """AutoMCBO, 500 steps."""
+    compare(None)
+
+
+def published():
+    """MCBO, greedy with sigma = 10, 500 steps."""
+    compare(GREEDY)
+
+
+def unrolled():
+    """The spread over 20 keys of the unrolled gradient on the first problem, under `Smoothed(0.1)`."""
+    for n_steps in (20, 100, 500):
+
+        @jax.jit
+        def slope(alpha, sigma, key, n_steps=n_steps):
+            method = mcbo.MCBO(alpha=alpha, sigma=sigma, acceptance=mcbo.Smoothed(0.1))
+            options = {"method": method, "key": key, "n_steps": n_steps, "gradient": "unrolled"}
+            return jax.grad(lambda t: CASES["interior"].solve(t, **options).x.mean())(T)
+
+        for sigma in (1.0, 4.0):
+            spreads = {alpha: np.std([slope(alpha, sigma, key) for key in range(20)]) for alpha in (1.0, 10.0, 100.0, 1e5)}
+            print(f"{n_steps} steps, sigma {sigma:g}:", ", ".join(f"alpha {a:g}: {s:.2g}" for a, s in spreads.items()))
+
+
+if __name__ == "__main__":
+    main(__doc__, default, published, unrolled)

@@ -1,0 +1,155 @@
+"""The default method against pymoo and pygmo, with equal evaluations and 100 returned points."""
+
+import functools
+import time
+
+import moocore
+import numpy as np
+import peers
+import pygmo
+import pymoo.optimize
+import suite
+from measure import geometric_mean, main, seconds, side_by_side, target
+from pymoo.problems import get_problem
+
+import mcbo_jax as mcbo
+
+# Mean IGD of MOEA/D, the winner of the CEC 2009 contest, from the organisers' table.
+CEC_WINNER = [0.00435, 0.00679, 0.00742, 0.06385, 0.18071, 0.00587, 0.00444, 0.0584, 0.07896, 0.47415]
+
+
+def ratios(names, seeds):
+    """Our median IGD over the best peer's, by problem and budget. It prints the table at 30,000."""
+    print("| problem | ours | best peer | its IGD | ratio | ratio at 5,000 |\n| --- | --- | --- | --- | --- | --- |")
+    found = {}
+    for name in names:
+        ours = suite.median_igd(name, seeds, peers.BUDGETS)
+        theirs = {peer: np.median(peers.igd(peer, name, seeds), axis=0) for peer in peers.peers_for(name)}
+        best = min(theirs, key=lambda peer: theirs[peer][1])
+        early, late = found[name] = ours / np.min(list(theirs.values()), axis=0)
+        print(f"| {name} | {ours[1]:.3g} | {best} | {theirs[best][1]:.3g} | {late:.2f} | {early:.2f} |", flush=True)
+    for i, budget in enumerate(peers.BUDGETS):
+        print(f"lost at {budget}:", ", ".join(name for name in names if found[name][i] > 1) or "none")
+    return np.array(list(found.values()))
+
+
+def fronts():
+    """Two and three objectives, median of 11 seeds."""
+    found = ratios(suite.MAIN, 11)
+    target("30,000 evaluations, geometric mean", geometric_mean(found[:, 1]), most=0.85)
+    target("30,000 evaluations, worst", found[:, 1].max(), most=1.25)
+    target("5,000 evaluations, geometric mean", geometric_mean(found[:, 0]), most=1)
+
+
+def many():
+    """Five and eight objectives, median of 11 seeds."""
+    found = ratios(suite.MANY, 11)
+    note = f"{geometric_mean(found[:, 0]):.3g} at 5,000"
+    target("30,000 evaluations, geometric mean", geometric_mean(found[:, 1]), most=1, note=note)
+
+
+def unseen():
+    """Shifted, rotated and WFG problems, on which no default was chosen; median of 5 seeds."""
+    found = ratios(suite.MOVED + suite.WFG, 5)
+    print(f"geometric mean {geometric_mean(found[:, 1]):.3g}, and {geometric_mean(found[:, 0]):.3g} at 5,000")
+
+
+def cec():
+    """The CEC 2009 protocol: d = 30, 300,000 evaluations, mean of 30 runs."""
+    wins = 0
+    for i, winner in enumerate(CEC_WINNER, 1):
+        problem = mcbo.problems.get(f"uf{i}")
+        n, reference = (100, problem.front(1000)) if problem.n_obj == 2 else (150, problem.front(10_000))
+        if i == 6:  # in the contest's front, a third of the points are the isolated one
+            f1 = np.concatenate([np.zeros(333), np.linspace(0.25, 0.5, 333), np.linspace(0.75, 1, 334)])
+            reference = np.stack([f1, 1 - f1], axis=1)
+        result = mcbo.minimize(problem, n_agents=n, max_evals=300_000, n_runs=30)
+        mean = np.mean([moocore.igd(result.run(k).pareto()[1], ref=reference) for k in range(30)])
+        wins += mean < winner
+        print(f"UF{i}: {mean:.5f} against {winner}", flush=True)
+    target("problems won", wins, least=6)
+
+
+def constrained():
+    """Hypervolume at 10,000 evaluations over that of pymoo's NSGA-II, median of 11 seeds."""
+    found = []
+    for name in suite.CONSTRAINED:
+        source = suite.pymoo_problem(name)
+        result = mcbo.minimize(mcbo.interop.from_pymoo(source), max_evals=10_000, n_runs=11)
+        sets = [result.run(i).pareto()[1] for i in range(11)]
+        for seed in range(11):
+            algorithm = peers.pymoo_algorithm("NSGA-II", source.n_obj)
+            f = pymoo.optimize.minimize(source, algorithm, ("n_eval", 10_000), seed=seed).F
+            sets.append(np.empty((0, source.n_obj)) if f is None else f)
+        best = moocore.filter_dominated(np.concatenate(sets))
+        ref = best.max(axis=0) + 0.1 * np.ptp(best, axis=0)
+        ours, theirs = np.median(np.reshape([mcbo.metrics.hypervolume(f, ref) for f in sets], (2, -1)), axis=1)
+        found.append(ours / theirs)
+        print(f"{name}: {found[-1]:.4f}", flush=True)
+    target("mean", np.mean(found), least=1, note=f"({np.mean(found):.4f})")
+    target("worst", min(found), least=0.97)
+
+
+def pygmo_run(peer, name, generations, n=100, seed=0):
+    population = pygmo.population(peers.pygmo_problem(name), n, seed=seed)
+    return peers.pygmo_algorithm(peer, generations, suite.case(name).front.shape[1], seed).evolve(population).get_f()
+
+
+def timing():
+    """ZDT1, d = 30. Each peer evaluates it with its own code."""
+    problem, source = mcbo.problems.get("zdt1"), get_problem("zdt1")
+    ours = functools.partial(mcbo.minimize, problem, max_evals=30_000)
+    first = seconds(functools.partial(ours, key=1))
+    warm, cpp, python, host = side_by_side(
+        [
+            ours,
+            lambda: pygmo_run("NSGA-II", "zdt1", 299),
+            lambda: pymoo.optimize.minimize(source, peers.pymoo_algorithm("NSGA-II", 2), ("n_eval", 30_000)).F,
+            lambda: mcbo.minimize(mcbo.interop.from_pymoo(source), max_evals=30_000),
+        ]
+    )
+    print(f"30,000 evaluations: {1e3 * warm:.0f} ms warm, {first:.1f} s on the first call")
+    target("speed-up over pygmo's NSGA-II", cpp / warm, least=2, note=f"{1e3 * cpp:.0f} ms")
+    target("speed-up over pymoo's NSGA-II", python / warm, least=20, note=f"{python:.2f} s")
+    target("host objective, speed-up over pymoo's NSGA-II", python / host, least=3, note=f"{host / 0.3:.2f} ms a step")
+
+    # A difference of two lengths leaves the peers' set-up out.
+    lengths = [("MOEA/D", 21), ("MOEA/D", 1), ("NSGA-II", 4), ("NSGA-II", 1)]
+    runs = [functools.partial(pygmo_run, peer, "zdt1", k, 4096) for peer, k in lengths]
+    times = side_by_side([lambda: mcbo.minimize(problem, n_agents=4096, n_steps=100), *runs], 4)
+    step, moead, nsga = times[0] / 100, (times[1] - times[2]) / 20, (times[3] - times[4]) / 3
+    target("a step at N = 4096, over pygmo's MOEA/D", moead / step, least=5, note=f"{1e3 * step:.2f} ms against {1e3 * moead:.1f} ms")
+    target("a step at N = 4096, over pygmo's NSGA-II", nsga / step, least=100, note=f"against {1e3 * nsga:.0f} ms")
+
+
+def seconds_to_reach(solver, name, level, seed):
+    """The time of the shortest run, on a ladder of budgets up to 50,000, that reaches the level."""
+    case, budgets = suite.case(name), [100 * round(10 * 1.25**i) for i in range(18)] + [50_000]
+    populations = peers.final_population(solver, name, seed, budgets) if "pymoo" in solver else None
+    spent = 0
+    for budget in budgets:
+        start = time.perf_counter()
+        if populations:
+            f = next(populations)
+        elif solver == "ours":
+            f = np.asarray(mcbo.minimize(case.problem, max_evals=budget, key=seed).fun)
+        else:
+            f = pygmo_run(solver, name, budget // 100 - 1, seed=seed)
+        spent = spent * bool(populations) + time.perf_counter() - start
+        if case.igd(f) <= level:
+            return spent
+    return np.inf
+
+
+def reach():
+    """Warm milliseconds to a fixed IGD, median of 3 seeds; inf if 50,000 evaluations do not reach it."""
+    solvers = ["ours", *peers.PEERS]
+    print("| problem, IGD |", " | ".join(solvers), "|")
+    for name, level in [("zdt1", 0.01), ("zdt4", 0.01), ("uf2", 0.05), ("dtlz2", 0.08)]:
+        mcbo.minimize(suite.case(name).problem, n_steps=1)
+        times = [np.median([seconds_to_reach(solver, name, level, seed) for seed in range(3)]) for solver in solvers]
+        print(f"| {name}, {level} |", " | ".join(f"{1e3 * t:.0f}" for t in times), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main(__doc__, timing, fronts, many, unseen, cec, constrained, reach)
