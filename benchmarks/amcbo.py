@@ -25,12 +25,16 @@ def table():
         for potential, theirs in zip(POTENTIALS, published):
             method = mcbo.MCBO(sigma=3, alpha=1e6, penalty=penalty, repulsion=potential)
             f = mcbo.minimize(problem, method=method, n_steps=5000, n_runs=20).fun
-            igd, gd = (np.asarray(metric(f, problem.front(100))) for metric in (mcbo.metrics.igd, mcbo.metrics.gd))
+            igd, gd = (
+                np.asarray(metric(f, problem.front(100))) for metric in (mcbo.metrics.igd, mcbo.metrics.gd)
+            )
             cells.append(f"{igd.mean():.3g} ± {igd.std():.2g} ({theirs}); {gd.mean():.2g}")
             ratios.append((igd.mean() / theirs, abs(igd.mean() - theirs) <= 2 * igd.std()))
         print(f"| {name} {options} |", " | ".join(cells), "|", flush=True)
     ratio, within = np.transpose(ratios)
-    print(f"ours over theirs: geometric mean {geometric_mean(ratio):.2f}; {within.sum():.0f} of 20 within two deviations")
+    print(
+        f"ours over theirs: geometric mean {geometric_mean(ratio):.2f}; {within.sum():.0f} of 20 within two deviations"
+    )
 
 
 if __name__ == "__main__":

@@ -17,7 +17,9 @@ def line_weights(n):
     return np.stack([np.linspace(0, 1, n), np.linspace(1, 0, n)], axis=1).astype(np.float32)
 
 
-def make_step(fun, lower, upper, weights, *, sigma=4.0, alpha=1e5, greedy=False, block=None, transposed=False):
+def make_step(
+    fun, lower, upper, weights, *, sigma=4.0, alpha=1e5, greedy=False, block=None, transposed=False
+):
     """`block` and `transposed` choose the table's rows at a time and its layout. The benchmark tries several."""
     n, m = weights.shape
 
@@ -32,7 +34,11 @@ def make_step(fun, lower, upper, weights, *, sigma=4.0, alpha=1e5, greedy=False,
             table = functools.reduce(jnp.maximum, [w[:, k, None] * jnp.abs(f[:, k]) for k in range(m)])
             return jax.nn.softmax(-alpha * table, axis=1) @ x
 
-        c = rows(weights) if block is None else jax.lax.map(rows, weights.reshape(-1, block, m)).reshape(n, -1)
+        c = (
+            rows(weights)
+            if block is None
+            else jax.lax.map(rows, weights.reshape(-1, block, m)).reshape(n, -1)
+        )
         y = x + LAM * DT * (c - x) + sigma * DT**0.5 * (c - x) * jax.random.normal(key, x.shape)
         y = jnp.clip(y, lower, upper)
         g = jax.vmap(fun)(y)
@@ -62,7 +68,9 @@ def p1_rows(x):
 def uf7_rows(x):
     j = np.arange(2, x.shape[1] + 1)
     y, root = (x[:, 1:] - np.sin(6 * np.pi * x[:, :1] + j * np.pi / x.shape[1])) ** 2, x[:, 0] ** 0.2
-    return np.stack([root + 2 * y[:, j % 2 == 1].mean(axis=1), 1 - root + 2 * y[:, j % 2 == 0].mean(axis=1)], axis=1)
+    return np.stack(
+        [root + 2 * y[:, j % 2 == 1].mean(axis=1), 1 - root + 2 * y[:, j % 2 == 0].mean(axis=1)], axis=1
+    )
 
 
 def numpy_run(rows, lower, upper, w, *, sigma=4.0, alpha=1e5, greedy=False):
@@ -71,7 +79,9 @@ def numpy_run(rows, lower, upper, w, *, sigma=4.0, alpha=1e5, greedy=False):
     f = rows(x)
     for _ in range(500):
         table = np.maximum(w[:, :1] * np.abs(f[:, 0]), w[:, 1:] * np.abs(f[:, 1]))
-        mass = np.exp(np.maximum(-alpha * (table - table.min(axis=1, keepdims=True)), -600))  # underflow is slow
+        mass = np.exp(
+            np.maximum(-alpha * (table - table.min(axis=1, keepdims=True)), -600)
+        )  # underflow is slow
         pull = mass @ x / mass.sum(axis=1, keepdims=True) - x
         y = np.clip(x + LAM * DT * pull + sigma * DT**0.5 * pull * rng.standard_normal(x.shape), lower, upper)
         g = rows(y)

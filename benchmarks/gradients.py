@@ -44,7 +44,9 @@ class Case(NamedTuple):
 CASES = {
     "interior": Case(pair, lambda t: ([-2] * 3, [2] * 3)),
     "at a bound": Case(pair, lambda t: ([-2] * 3, [0.3 * t * t, 2, 2])),
-    "active constraint": Case(pair, lambda t: ([-2] * 3, [2] * 3), lambda x, t: [x[0] ** 2 + x[1] ** 2 - 0.5 * t]),
+    "active constraint": Case(
+        pair, lambda t: ([-2] * 3, [2] * 3), lambda x, t: [x[0] ** 2 + x[1] ** 2 - 0.5 * t]
+    ),
     "non-convex front": Case(bent, lambda t: ([0, -2], [1, 2])),
     "m = 3": Case(triple, lambda t: ([-2] * 3, [2] * 3)),
     "d = 30": Case(pair, lambda t: ([-2] * 30, [2] * 30)),
@@ -59,8 +61,14 @@ def optimum(case, t, terms, start):
         return np.append(level, -np.array(case.inequality(z[:-1], t)))
 
     start = np.append(start, terms(np.array(case.objectives(start, t))).max())
-    options = {"bounds": [*zip(*case.box(t)), (None, None)], "constraints": {"type": "ineq", "fun": slack}, "tol": 1e-13}
-    return scipy.optimize.minimize(lambda z: z[-1], start, jac=lambda z: np.eye(len(z))[-1], method="SLSQP", **options).x[:-1]
+    options = {
+        "bounds": [*zip(*case.box(t)), (None, None)],
+        "constraints": {"type": "ineq", "fun": slack},
+        "tol": 1e-13,
+    }
+    return scipy.optimize.minimize(
+        lambda z: z[-1], start, jac=lambda z: np.eye(len(z))[-1], method="SLSQP", **options
+    ).x[:-1]
 
 
 def frame(case, t, x, f):
@@ -81,7 +89,9 @@ def expected(case, result, published):
             points = [optimum(case, t, lambda g, w=w: (w * g)[w > 0], start) for w, start in zip(weights, x)]
         else:
             places = (f - ideal) / extent
-            points = [optimum(case, t, lambda g, u=u: (g - low) / size - u, start) for u, start in zip(places, x)]
+            points = [
+                optimum(case, t, lambda g, u=u: (g - low) / size - u, start) for u, start in zip(places, x)
+            ]
         return np.mean(points) + np.mean([case.objectives(point, t) for point in points])
 
     return (loss(T + H) - loss(T - H)) / (2 * H)
@@ -97,7 +107,9 @@ def compare(method):
 
         solve, implicit = jax.jit(loss), jax.jit(jax.grad(loss, has_aux=True))
         slopes, results = zip(*(implicit(T, key) for key in range(10)))
-        exact = np.array([expected(case, result, method is not None) for result in results[: 1 if method else 10]])
+        exact = np.array(
+            [expected(case, result, method is not None) for result in results[: 1 if method else 10]]
+        )
         error = np.abs(np.array(slopes) / exact - 1).max()
         times = side_by_side([functools.partial(program, T, 0) for program in (solve, implicit)], 9)
         line = f"{name}: exact {exact.mean():.4f}, worst error {error:.2%}, time {times[1] / times[0]:.2f} x {1e3 * times[0]:.0f} ms"
@@ -132,8 +144,14 @@ def unrolled():
             return jax.grad(lambda t: CASES["interior"].solve(t, **options).x.mean())(T)
 
         for sigma in (1.0, 4.0):
-            spreads = {alpha: np.std([slope(alpha, sigma, key) for key in range(20)]) for alpha in (1.0, 10.0, 100.0, 1e5)}
-            print(f"{n_steps} steps, sigma {sigma:g}:", ", ".join(f"alpha {a:g}: {s:.2g}" for a, s in spreads.items()))
+            spreads = {
+                alpha: np.std([slope(alpha, sigma, key) for key in range(20)])
+                for alpha in (1.0, 10.0, 100.0, 1e5)
+            }
+            print(
+                f"{n_steps} steps, sigma {sigma:g}:",
+                ", ".join(f"alpha {a:g}: {s:.2g}" for a, s in spreads.items()),
+            )
 
 
 if __name__ == "__main__":

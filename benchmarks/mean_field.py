@@ -17,7 +17,9 @@ def timing():
     problem = mcbo.problems.get("p1")
     print(f"first call {side_by_side([lambda: mcbo.meanfield.solve(problem)], 1, warm=False)[0]:.1f} s")
     solution = mcbo.meanfield.solve(problem)
-    print(f"Err_2^MF from {solution.err2[0]:.3g} to {solution.err2[-1]:.3g}; mass within {np.abs(solution.mass - 1).max():.0e} of 1")
+    print(
+        f"Err_2^MF from {solution.err2[0]:.3g} to {solution.err2[-1]:.3g}; mass within {np.abs(solution.mass - 1).max():.0e} of 1"
+    )
 
 
 def particles():
@@ -27,14 +29,18 @@ def particles():
     h, sizes, distances = 3 / 1024, [20, 50, 100, 200, 500, 1000, 2000], []
     edges, exact = solution.cells[0] + h / 2, np.cumsum(solution.marginal) * h
     for n in sizes:
-        x = mcbo.minimize(LINE, method=method, weights=np.repeat(solution.weights, n // 5, axis=0), n_runs=16).x
+        x = mcbo.minimize(
+            LINE, method=method, weights=np.repeat(solution.weights, n // 5, axis=0), n_runs=16
+        ).x
         distances.append(np.abs((np.asarray(x) <= edges).mean(axis=1) - exact).sum(axis=1).mean() * h)
     rate, offset = np.polyfit(np.log(sizes), np.log(distances), 1)
     print(*(f"N = {n}: {w:.3g};" for n, w in zip(sizes, distances)), f"fitted rate N^{rate:.2f}")
 
     plt.style.use("tableau-colorblind10")
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-    mcbo.plot.density(mcbo.meanfield.solve(mcbo.problems.get("p1"), t_end=0.3), ax=left).set_title("Problem 1 at t = 0.3")
+    mcbo.plot.density(mcbo.meanfield.solve(mcbo.problems.get("p1"), t_end=0.3), ax=left).set_title(
+        "Problem 1 at t = 0.3"
+    )
     right.loglog(sizes, distances, "o", label="particles")
     right.loglog(sizes, np.exp(offset) * np.power(sizes, rate), "--", label=f"$N^{{{rate:.2f}}}$")
     right.set(xlabel="agents", ylabel="$W_1$ from the mean-field marginal", title="d = 1 at t = 1")
@@ -60,7 +66,9 @@ def bound():
     for t in (0, 0.25, 0.5, 1, 2, 4):
         solution = mcbo.meanfield.solve(LINE, method=mcbo.MCBO(sigma=1), t_end=t, n_weights=11)
         squared = squared_wasserstein(solution)
-        print(f"t = {t}: {solution.err2[-1]:.4g} {'>=' if solution.err2[-1] >= squared else 'IS BELOW'} {squared:.4g}")
+        print(
+            f"t = {t}: {solution.err2[-1]:.4g} {'>=' if solution.err2[-1] >= squared else 'IS BELOW'} {squared:.4g}"
+        )
 
 
 if __name__ == "__main__":

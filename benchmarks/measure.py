@@ -38,7 +38,9 @@ def in_new_process(code, peak=False, timeout=None):
     env = {**os.environ, "PYTHONPATH": path, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     env.pop("JAX_COMPILATION_CACHE_DIR", None)
     command = [sys.executable, "-c", code + _PEAK * peak]
-    lines = subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE, text=True, timeout=timeout).stdout.splitlines()
+    lines = subprocess.run(
+        command, env=env, check=True, stdout=subprocess.PIPE, text=True, timeout=timeout
+    ).stdout.splitlines()
     return [float(word) for line in lines[-1 - peak :] for word in line.split()]
 
 

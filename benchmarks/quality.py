@@ -20,14 +20,19 @@ CEC_WINNER = [0.00435, 0.00679, 0.00742, 0.06385, 0.18071, 0.00587, 0.00444, 0.0
 
 def ratios(names, seeds):
     """Our median IGD over the best peer's, by problem and budget. It prints the table at 30,000."""
-    print("| problem | ours | best peer | its IGD | ratio | ratio at 5,000 |\n| --- | --- | --- | --- | --- | --- |")
+    print(
+        "| problem | ours | best peer | its IGD | ratio | ratio at 5,000 |\n| --- | --- | --- | --- | --- | --- |"
+    )
     found = {}
     for name in names:
         ours = suite.median_igd(name, seeds, peers.BUDGETS)
         theirs = {peer: np.median(peers.igd(peer, name, seeds), axis=0) for peer in peers.peers_for(name)}
         best = min(theirs, key=lambda peer: theirs[peer][1])
         early, late = found[name] = ours / np.min(list(theirs.values()), axis=0)
-        print(f"| {name} | {ours[1]:.3g} | {best} | {theirs[best][1]:.3g} | {late:.2f} | {early:.2f} |", flush=True)
+        print(
+            f"| {name} | {ours[1]:.3g} | {best} | {theirs[best][1]:.3g} | {late:.2f} | {early:.2f} |",
+            flush=True,
+        )
     for i, budget in enumerate(peers.BUDGETS):
         print(f"lost at {budget}:", ", ".join(name for name in names if found[name][i] > 1) or "none")
     return np.array(list(found.values()))
@@ -83,7 +88,9 @@ def constrained():
             sets.append(np.empty((0, source.n_obj)) if f is None else f)
         best = moocore.filter_dominated(np.concatenate(sets))
         ref = best.max(axis=0) + 0.1 * np.ptp(best, axis=0)
-        ours, theirs = np.median(np.reshape([mcbo.metrics.hypervolume(f, ref) for f in sets], (2, -1)), axis=1)
+        ours, theirs = np.median(
+            np.reshape([mcbo.metrics.hypervolume(f, ref) for f in sets], (2, -1)), axis=1
+        )
         found.append(ours / theirs)
         print(f"{name}: {found[-1]:.4f}", flush=True)
     target("mean", np.mean(found), least=1, note=f"({np.mean(found):.4f})")
@@ -92,7 +99,11 @@ def constrained():
 
 def pygmo_run(peer, name, generations, n=100, seed=0):
     population = pygmo.population(peers.pygmo_problem(name), n, seed=seed)
-    return peers.pygmo_algorithm(peer, generations, suite.case(name).front.shape[1], seed).evolve(population).get_f()
+    return (
+        peers.pygmo_algorithm(peer, generations, suite.case(name).front.shape[1], seed)
+        .evolve(population)
+        .get_f()
+    )
 
 
 def timing():
@@ -104,22 +115,39 @@ def timing():
         [
             ours,
             lambda: pygmo_run("NSGA-II", "zdt1", 299),
-            lambda: pymoo.optimize.minimize(source, peers.pymoo_algorithm("NSGA-II", 2), ("n_eval", 30_000)).F,
+            lambda: (
+                pymoo.optimize.minimize(source, peers.pymoo_algorithm("NSGA-II", 2), ("n_eval", 30_000)).F
+            ),
             lambda: mcbo.minimize(mcbo.interop.from_pymoo(source), max_evals=30_000),
         ]
     )
     print(f"30,000 evaluations: {1e3 * warm:.0f} ms warm, {first:.1f} s on the first call")
     target("speed-up over pygmo's NSGA-II", cpp / warm, least=2, note=f"{1e3 * cpp:.0f} ms")
     target("speed-up over pymoo's NSGA-II", python / warm, least=20, note=f"{python:.2f} s")
-    target("host objective, speed-up over pymoo's NSGA-II", python / host, least=3, note=f"{host / 0.3:.2f} ms a step")
+    target(
+        "host objective, speed-up over pymoo's NSGA-II",
+        python / host,
+        least=3,
+        note=f"{host / 0.3:.2f} ms a step",
+    )
 
     # A difference of two lengths leaves the peers' set-up out.
     lengths = [("MOEA/D", 21), ("MOEA/D", 1), ("NSGA-II", 4), ("NSGA-II", 1)]
     runs = [functools.partial(pygmo_run, peer, "zdt1", k, 4096) for peer, k in lengths]
     times = side_by_side([lambda: mcbo.minimize(problem, n_agents=4096, n_steps=100), *runs], 4)
     step, moead, nsga = times[0] / 100, (times[1] - times[2]) / 20, (times[3] - times[4]) / 3
-    target("a step at N = 4096, over pygmo's MOEA/D", moead / step, least=5, note=f"{1e3 * step:.2f} ms against {1e3 * moead:.1f} ms")
-    target("a step at N = 4096, over pygmo's NSGA-II", nsga / step, least=100, note=f"against {1e3 * nsga:.0f} ms")
+    target(
+        "a step at N = 4096, over pygmo's MOEA/D",
+        moead / step,
+        least=5,
+        note=f"{1e3 * step:.2f} ms against {1e3 * moead:.1f} ms",
+    )
+    target(
+        "a step at N = 4096, over pygmo's NSGA-II",
+        nsga / step,
+        least=100,
+        note=f"against {1e3 * nsga:.0f} ms",
+    )
 
 
 def seconds_to_reach(solver, name, level, seed):
@@ -147,7 +175,10 @@ def reach():
     print("| problem, IGD |", " | ".join(solvers), "|")
     for name, level in [("zdt1", 0.01), ("zdt4", 0.01), ("uf2", 0.05), ("dtlz2", 0.08)]:
         mcbo.minimize(suite.case(name).problem, n_steps=1)
-        times = [np.median([seconds_to_reach(solver, name, level, seed) for seed in range(3)]) for solver in solvers]
+        times = [
+            np.median([seconds_to_reach(solver, name, level, seed) for seed in range(3)])
+            for solver in solvers
+        ]
         print(f"| {name}, {level} |", " | ".join(f"{1e3 * t:.0f}" for t in times), "|", flush=True)
 
 

@@ -96,7 +96,12 @@ print(swept / 10**4, (before + after) / 2000)
 """
     swept, runs, peak = in_new_process(code, peak=True)
     target("GiB", peak, most=1)
-    target("time a run over that of n_runs", swept / runs, most=1.2, note=f"{1e3 * swept:.2f} ms against {1e3 * runs:.2f} ms")
+    target(
+        "time a run over that of n_runs",
+        swept / runs,
+        most=1.2,
+        note=f"{1e3 * swept:.2f} ms against {1e3 * runs:.2f} ms",
+    )
 
 
 def devices():
@@ -115,9 +120,13 @@ def pendulums(x):
 solve = lambda **options: mcbo.minimize(pendulums, [-2] * 10, 2, devices=jax.devices("cpu"), **options).fun
 print(*side_by_side([lambda: solve(n_steps=40), lambda: solve(n_steps=20, n_runs=2)], 3))
 """
-    one, two = np.min([[in_new_process(code.format(count=count)) for count in (1, 2)] for _ in range(2)], axis=0)
+    one, two = np.min(
+        [[in_new_process(code.format(count=count)) for count in (1, 2)] for _ in range(2)], axis=0
+    )
     for what, slow, fast in zip(("agents", "runs"), one, two):
-        target(f"{what} over two devices, speed-up", slow / fast, least=1.6, note=f"{slow:.2f} s to {fast:.2f} s")
+        target(
+            f"{what} over two devices, speed-up", slow / fast, least=1.6, note=f"{slow:.2f} s to {fast:.2f} s"
+        )
 
 
 def linearity():

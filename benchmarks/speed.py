@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import baseline
 import jax
 import numpy as np
-from measure import in_new_process, main, seconds, side_by_side, target
+from measure import in_new_process, main, side_by_side, target
 
 import mcbo_jax as mcbo
 
@@ -42,15 +42,25 @@ def compare_runs(name, problem, rows, method, n, n_runs, widths):
         ],
         2,
     )
-    numpy = n_runs * side_by_side([lambda: baseline.numpy_run(rows, *box, weights, **plain_options(method))], 2)[0]
+    numpy = (
+        n_runs
+        * side_by_side([lambda: baseline.numpy_run(rows, *box, weights, **plain_options(method))], 2)[0]
+    )
     note = f"{ours:.2f} s against {plain:.2f} s at vmap width {width} ({both:.2f} s if its chunks get threads too)"
-    target(f"{name}, speed-up", plain / ours, least=2, note=f"{note}; NumPy, one run times {n_runs}: {numpy:.1f} s")
+    target(
+        f"{name}, speed-up",
+        plain / ours,
+        least=2,
+        note=f"{note}; NumPy, one run times {n_runs}: {numpy:.1f} s",
+    )
 
 
 def runs():
     """Many small runs of 500 steps."""
     p1, uf7 = mcbo.problems.get("p1"), mcbo.problems.get("uf7", n_var=10)
-    compare_runs("Problem 1, N = 100, 1000 runs", p1, baseline.p1_rows, mcbo.MCBO(), 100, 1000, (1, 5, 20, 50, 100))
+    compare_runs(
+        "Problem 1, N = 100, 1000 runs", p1, baseline.p1_rows, mcbo.MCBO(), 100, 1000, (1, 5, 20, 50, 100)
+    )
     compare_runs("UF7, N = 300, 50 runs", uf7, baseline.uf7_rows, mcbo.MCBO(**GREEDY), 300, 50, (1, 2, 5, 10))
 
 
@@ -75,7 +85,11 @@ def step_times(problem, method, n, n_steps):
 def steps():
     """One step with many agents."""
     uf7, dtlz2 = mcbo.problems.get("uf7", n_var=10), mcbo.problems.get("dtlz2")
-    for name, problem, n, goal in [("UF7", uf7, 4096, 4), ("UF7", uf7, 65536, 50), ("DTLZ2", dtlz2, 65536, 10)]:
+    for name, problem, n, goal in [
+        ("UF7", uf7, 4096, 4),
+        ("UF7", uf7, 65536, 50),
+        ("DTLZ2", dtlz2, 65536, 10),
+    ]:
         ours, plain, note = step_times(problem, mcbo.MCBO(**GREEDY), n, 100)
         target(f"{name}, N = {n}, speed-up", plain / ours, least=goal, note=note)
 
@@ -98,11 +112,18 @@ print(result.n_steps)
 
 def batch():
     """Random batches of 100."""
-    solve = functools.partial(mcbo.minimize, mcbo.problems.get("uf7", n_var=10), method=mcbo.MCBO(batch_size=100))
+    solve = functools.partial(
+        mcbo.minimize, mcbo.problems.get("uf7", n_var=10), method=mcbo.MCBO(batch_size=100)
+    )
     sizes = (10**4, 10**5, 10**6)
     times = side_by_side([functools.partial(solve, n_agents=n, n_steps=20) for n in sizes], 3) / 20
     for n, few, many in zip(sizes, times, times[1:]):
-        target(f"from {n} agents to ten times as many, time", many / few, most=12, note=f"{1e3 * few:.1f} to {1e3 * many:.1f} ms a step")
+        target(
+            f"from {n} agents to ten times as many, time",
+            many / few,
+            most=12,
+            note=f"{1e3 * few:.1f} to {1e3 * many:.1f} ms a step",
+        )
 
 
 def start():
@@ -118,7 +139,12 @@ run = jax.jit(make_run(p1, np.zeros(2, "f4"), np.ones(2, "f4"), line_weights(100
 print(run(jax.random.key(0))[1][0, 0])
 """
     times = side_by_side([functools.partial(in_new_process, code) for code in (ours, plain)], 7)
-    target("time over the baseline script's", times[0] / times[1], most=1.5, note="{:.2f} s against {:.2f} s".format(*times))
+    target(
+        "time over the baseline script's",
+        times[0] / times[1],
+        most=1.5,
+        note="{:.2f} s against {:.2f} s".format(*times),
+    )
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from mcbo_jax.core.arrays import row_sums
 from mcbo_jax.core.dominance import front_order, non_dominated
 from mcbo_jax.core.frame import Frame
 from mcbo_jax.core.spreading import along_curve, centred, farthest
-from mcbo_jax.core.types import Number
+from mcbo_jax.core.types import Number, Points
 
 
 class Survey(NamedTuple):
@@ -24,6 +24,15 @@ class Survey(NamedTuple):
 def admitted(violation: Array) -> Array:
     """The feasible points, or else the least violating ones."""
     return (violation == violation.min()) & jnp.isfinite(violation)
+
+
+def noted(recent: Points, step: Array, new: Points, rivals: Points) -> Points:
+    """Write proposals into this step's part of a ring, except those that their rivals dominate."""
+    start = step % (len(recent.x) // len(new.x)) * len(new.x)
+    old = Points(*(lax.dynamic_slice_in_dim(field, start, len(new.x)) for field in recent))
+    beaten = (rivals.violation <= new.violation) & (rivals.f <= new.f).all(axis=1)
+    part = old.replace(~beaten & (new.violation <= jnp.maximum(old.violation, rivals.violation)), new)
+    return Points(*(lax.dynamic_update_slice_in_dim(*pair, start, 0) for pair in zip(recent, part)))
 
 
 def survey(f: Array, counts: Array, frame: Frame, trade: Number) -> Survey:
@@ -40,19 +49,19 @@ def survey(f: Array, counts: Array, frame: Frame, trade: Number) -> Survey:
     return Survey(lax.iota(np.int32, len(f)), f, non_dominated(u, counts))
 
 
-def thinned(found: Survey, frame: Frame, *sizes: int) -> list[Array]:
+def thinned(found: Survey, frame: Frame, lean: Number, *sizes: int) -> list[Array]:
     """For each size, that many rows spread over the front."""
     u = frame.units(found.f)
     if u.shape[1] == 2:
-        return [found.rows[along_curve(u, found.on_front, size)] for size in sizes]
+        return [found.rows[along_curve(u, found.on_front, size, lean)] for size in sizes]
     rows = found.rows[farthest(u, found.on_front, max(sizes), by_gain=True)]
     return [rows[:size] for size in sizes]
 
 
-def representatives(found: Survey, frame: Frame, size: int, lean: float) -> Array:
+def representatives(found: Survey, frame: Frame, size: int, lean: Number) -> Array:
     """As `thinned`, with more care for evenness."""
     u = frame.units(found.f)
     if u.shape[1] == 2:
-        return thinned(found, frame, size)[0]
+        return thinned(found, frame, lean, size)[0]
     picks = farthest(u, found.on_front, size, by_gain=True)
     return found.rows[centred(u, found.on_front, picks, lean)]

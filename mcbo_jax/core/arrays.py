@@ -36,14 +36,14 @@ def in_groups(rows: Array, size: int) -> Array:
     return padded(rows, size).reshape(-(-len(rows) // size), size, *rows.shape[1:])
 
 
-def map_rows(function: Callable[..., Any], size: int, *arrays: Array) -> Any:
+def map_rows(function: Callable[..., Any], size: int, *trees: Any) -> Any:
     """Apply a row-wise function to `size` rows at a time, to bound its temporaries."""
-    n = len(arrays[0])
+    n = len(jax.tree.leaves(trees)[0])
     if n <= size:
-        return function(*arrays)
+        return function(*trees)
     size = -(-n // -(-n // size))
-    out = lax.map(lambda group: function(*group), [in_groups(array, size) for array in arrays])
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n], out)
+    out = lax.map(lambda group: function(*group), jax.tree.map(lambda rows: in_groups(rows, size), trees))
+    return jax.tree.map(lambda leaf: leaf.reshape(len(leaf) * size, *leaf.shape[2:])[:n], out)
 
 
 def order_of(codes: Array, bits: int) -> Array:

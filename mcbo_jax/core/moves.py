@@ -22,10 +22,22 @@ class Move(NamedTuple):
     kick: Number
 
 
-def batch_consensus(x: list[Array], values: list[Array], alpha: Number) -> Array:
+def partner(neighbours: Array, own: Array, local: Array, draws: Array) -> Array:
+    """For each agent in `own`, one of its neighbours if `local`, and otherwise any agent."""
+    n, k = neighbours.shape
+    anyone = jnp.minimum((draws * n).astype(np.int32), n - 1)
+    return jnp.where(local, neighbours[own, (draws * k).astype(np.int32)], anyone)
+
+
+def logistic(draws: Array) -> Array:
+    """Uniform draws turned into ones with variance 1 and tails a little heavier than normal."""
+    return 3**0.5 / np.pi * jnp.log(draws / (1 - draws))
+
+
+def batch_consensus(x: list[Array], values: Array, alpha: Number) -> Array:
     """The Gibbs mean of each agent's own small batch, with alpha in units of the batch's mean gap."""
-    stacked = jnp.stack(values)
-    gaps = jnp.where(stacked > stacked.min(axis=0), stacked - stacked.min(axis=0), 0)
+    best = values.min(axis=0)
+    gaps = jnp.where(values > best, values - best, 0)
     unit = jnp.where(jnp.isfinite(gaps), gaps, 0).mean(axis=0)
     masses = jnp.exp(-jnp.clip(alpha, 1e-30, 1e30) * (gaps / jnp.where(unit > 0, unit, 1)))
     masses /= masses.sum(axis=0)
@@ -40,12 +52,10 @@ def coordinate_mask(fraction: Array, pick: Array, draws: Array, box: Box) -> Arr
     return always | (draws < fraction[:, None])
 
 
-def confine(x: Array, y: Array, box: Box, keep: Array) -> Array:
-    """Bring back what left the box, keeping this part of X's distance from the wall."""
-    finite = jnp.finfo(x.dtype).max / 16
-    lower, upper = jnp.maximum(box.lower, -finite), jnp.minimum(box.upper, finite)
-    wall = jnp.clip(y, lower, upper)
-    return jnp.clip(jnp.where(wall == y, y, wall + keep[:, None] * (x - wall)), lower, upper)
+def confine(y: Array, box: Box) -> Array:
+    """Clip to the box. Where it has no bound, stay small enough for differences not to overflow."""
+    finite = jnp.finfo(y.dtype).max / 8
+    return jnp.clip(y, jnp.maximum(box.lower, -finite), jnp.minimum(box.upper, finite))
 
 
 def choose(shares: Array, draws: Array) -> Array:
@@ -55,9 +65,9 @@ def choose(shares: Array, draws: Array) -> Array:
 
 
 def tally(kinds: Array, gains: Array, n_kinds: int) -> Array:
-    """Two rows: the sum of the gains of each kind of move, and how often it was made."""
+    """Two rows: the sum of the roots of the gains of each kind of move, and how often it was made."""
     made = (kinds == lax.iota(np.int32, n_kinds)[:, None]).astype(gains.dtype)
-    return jnp.stack([(made * gains).sum(axis=1), made.sum(axis=1)])
+    return jnp.stack([(made * jnp.sqrt(jnp.maximum(gains, 0))).sum(axis=1), made.sum(axis=1)])
 
 
 def adapted_shares(prior: Array, record: Array, power: Number, floor: Number) -> Array:

@@ -9,11 +9,9 @@ from jax import Array, lax
 from mcbo_jax.core.types import Number
 
 
-def achievement(u: list[Array], v: list[Array], augment: Number, niche: Number) -> Array:
-    """Chebyshev's max_k v_k u_k, plus a little of the sum and of the distance from the direction 1 / v."""
-    terms = [a * b for a, b in zip(u, v)]
-    top, bottom = functools.reduce(jnp.maximum, terms), functools.reduce(jnp.minimum, terms)
-    return jnp.maximum(top + niche * (top - bottom) + augment * sum(u), 0)
+def achievement(u: list[Array], v: list[Array], augment: Number) -> Array:
+    """Chebyshev's max_k v_k u_k, plus a little of the sum, against points that are only weakly optimal."""
+    return functools.reduce(jnp.maximum, [a * b for a, b in zip(u, v)]) + augment * sum(u)
 
 
 def best_offers(targets: Array, merits: Array, held: Array) -> Array:

@@ -7,18 +7,25 @@ from jax import Array, lax
 
 from mcbo_jax.core.arrays import as_integers, first_least, in_groups, least, order_of, squared_distances
 from mcbo_jax.core.curve import curve_order, direction
+from mcbo_jax.core.types import Number
 
 _MOST_EXACT = 2048
 _BLOCK = 256
 _SWEEPS, _BLUR = 32, 0.3
 
 
-def along_curve(u: Array, valid: Array, k: int) -> Array:
-    """k points at equal arc lengths of a front that is given in order, with both ends. Gaps cost nothing."""
-    index = lax.iota(np.int32, len(u))
-    previous = lax.cummax(jnp.where(valid, index, -1))
-    before = jnp.append(-1, previous[:-1])
-    gaps = jnp.where(valid & (before >= 0), jnp.sqrt(sum(((u - u[before]) ** 2).T)) + 1e-12, 0)
+def along_curve(u: Array, valid: Array, k: int, lean: Number = 0) -> Array:
+    """k points at equal arc lengths of a front that is given in order, with both ends. Gaps cost nothing.
+
+    Each is the point nearest to a spot `lean` spacings ahead of the front, so that laggards are passed over.
+    """
+    n, count = len(u), valid.sum()
+    index = lax.iota(np.int32, n)
+    rows = jnp.zeros_like(index).at[jnp.where(valid, jnp.cumsum(valid) - 1, n)].set(index, mode="drop")
+    u = u[rows]
+    gaps = jnp.where(
+        (index > 0) & (index < count), jnp.sqrt(sum(((u - jnp.roll(u, 1, 0)) ** 2).T)) + 1e-12, 0
+    )
 
     def tighten(_: int, spacing: Array) -> Array:  # Newton's method for sum(min(gap, s)) = (k - 1) s
         wide = gaps > spacing
@@ -26,12 +33,20 @@ def along_curve(u: Array, valid: Array, k: int) -> Array:
 
     spacing = lax.fori_loop(0, 6, tighten, jnp.asarray(jnp.inf, u.dtype))
     length = jnp.cumsum(jnp.minimum(gaps / spacing, 1))
-    targets = length[-1] * (np.linspace(0, 1, k) if k > 1 else np.array([0.5])).astype(u.dtype)
-    search = "compare_all" if k * len(u) <= 2**16 else "scan"
-    after = jnp.minimum(jnp.searchsorted(length, targets, method=search), len(u) - 1)
-    back = jnp.maximum(after - 1, 0)
-    nearest = jnp.where(targets - length[back] < length[after] - targets, back, after)
-    return jnp.maximum(previous[nearest], jnp.argmax(valid)).astype(np.int32)
+    shares = (np.linspace(0, 1, k) if k > 1 else np.array([0.5])).astype(u.dtype)
+    targets, last = length[-1] * shares, jnp.maximum(count - 1, 0)
+    search = "compare_all" if k * n <= 2**16 else "scan"
+    after = jnp.minimum(jnp.searchsorted(length, targets, method=search), last)
+    near = jnp.clip(after + np.arange(-3, 3)[:, None], 0, last)
+    anchors, turn = u[after], np.arange(k)
+    chord = anchors[np.minimum(turn + 2, k - 1)] - anchors[np.maximum(turn - 2, 0)]
+    offsets = u[near] - anchors
+    lag = (offsets[..., 1] * chord[:, 0] - offsets[..., 0] * chord[:, 1]) / (
+        jnp.hypot(*chord.T) * spacing + 1e-30
+    )
+    inner = (shares > 0) & (shares < 1) & (count > k)
+    cost = (length[near] - targets) ** 2 + 2 * lean * jnp.where(inner, jnp.clip(lag, -1, 1), 0)
+    return rows[jnp.take_along_axis(near, cost.argmin(axis=0)[None], axis=0)[0]]
 
 
 def farthest(u: Array, valid: Array, k: int, *, by_gain: bool = False) -> Array:
@@ -67,7 +82,7 @@ def _greedy(u: Array, valid: Array, k: int, by_gain: bool) -> tuple[Array, Array
     return lax.scan(take, jnp.where(valid, 1e20, 0).astype(u.dtype), lax.iota(np.int32, k))[1]
 
 
-def centred(u: Array, valid: Array, picks: Array, lean: float) -> Array:
+def centred(u: Array, valid: Array, picks: Array, lean: Number) -> Array:
     """Move each pick, other than the first m, to the middle of the points that it stands for.
 
     This is Lloyd's iteration with blurred cells, which a few points a cell cannot jam. Each pick then

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcbo_jax.core.types import Context, Number, Points, is_traced
+from mcbo_jax.core.types import Context, Points, is_traced
 from mcbo_jax.model import checks
 
 Schedule = Any  # a number, or a function of the step such as an optax schedule

@@ -121,7 +121,7 @@ class Result:
                 f"Got {len(index)} indices for a result with {np.ndim(self.status)} axes of runs."
             )
         np.empty(np.shape(self.status), "V0")[index]  # JAX would clamp an index that is out of range
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        return jax.tree.map(lambda leaf: leaf[index], self) if index else self
 
     def _costs(self, f: np.ndarray) -> np.ndarray:
         """Values with the signs under which every objective is minimized."""

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from mcbo_jax.core.arrays import padded
+from mcbo_jax.core.arrays import map_rows, padded
 from mcbo_jax.core.types import is_traced
 from mcbo_jax.model.layout import namespace
 from mcbo_jax.solve import limits
@@ -31,17 +31,16 @@ class Runs:
         """From `function(setup, own, *shared)` to one whose method and `own` have a row for each run."""
         if self.width is None:
             return on_mesh(self.mesh, function)
+        width = self.width
 
         def chunk(setup: Setup, own: Any, *shared: Any) -> Any:
             def one(row: Any) -> Any:
                 return function(setup._replace(method=row[0]), row[1], *shared)
 
             def many(rows: Any) -> Any:
-                if self.width == 1:  # no vmap, which would slow the branches of a large run
+                if width == 1:  # no vmap, which would slow the branches of a large run
                     return lax.map(one, rows)
-                if self.size == self.width * _count(self.mesh):  # type: ignore[operator]
-                    return jax.vmap(one)(rows)
-                return lax.map(one, rows, batch_size=self.width)
+                return map_rows(jax.vmap(one), width, rows)
 
             rows = (setup.method, own)
             return many(rows) if self.mesh is None else by_shards(self.mesh.size, many, rows)

@@ -28,8 +28,8 @@ def plain_step(method, x, f, w, source):
     batch = np.arange(N) if method.batch_size is None else np.asarray(source.subset(2, N, method.batch_size))
     movers = batch if method.batch_moves == "batch" else np.arange(N)
     noise, coins = (
-        np.asarray(source.normal(1, (len(movers), 3), float)),
-        np.asarray(source.uniform(3, (N,), float)),
+        np.asarray(source.normal(1, (len(movers), 3), np.float64)),
+        np.asarray(source.uniform(3, (N,), np.float64)),
     )
     new_x, new_f, new_w = x.copy(), f.copy(), w.copy()
     for row, i in enumerate(movers):
