@@ -44,5 +44,5 @@ def look(watch: Watch, agents: Points) -> Watch:
     return Watch(champions, jnp.minimum(least, watch.violation), gains)
 
 
-def settled(watch: Watch, tol: Array) -> Array:
-    return watch.gains.max() <= tol
+def settled(gains: Array, tol: Array) -> Array:
+    return gains.max(axis=-1) <= tol

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcbo_jax.core.random import threefry
+from mcbo_jax.core.stopping import settled
 from mcbo_jax.core.types import is_traced
 from mcbo_jax.model import host
 from mcbo_jax.model.traced import trace
@@ -17,7 +18,7 @@ from mcbo_jax.solve.devices import placed
 from mcbo_jax.solve.plan import Job, Setup
 from mcbo_jax.solve.result import Outcome
 from mcbo_jax.solve.runs import Runs
-from mcbo_jax.solve.state import State
+from mcbo_jax.solve.state import State, total
 
 _BUFFER_BYTES, _BUFFER_ENTRIES = 2**25, 256
 
@@ -76,11 +77,19 @@ class Engine:
     def finish(self, states: list[State]) -> Outcome:
         return self.join(self.call("finish", steps.finish, states))
 
-    def all_stopped(self, states: list[State]) -> bool:
+    def going(self, state: State) -> Any:
+        """Which runs of a chunk `tol` has not stopped."""
         tol = self.job.setup.tol
-        return tol is not None and all(
-            s.watch is not None and np.max(np.asarray(s.watch.gains)) <= tol for s in states
+        return (
+            np.True_
+            if tol is None or state.watch is None
+            else ~settled(jax.device_get(state.watch.gains), tol)
         )
+
+    def check_history(self, every: int) -> None:
+        """Under `tol` the history grows only as far as the run does, unless its shape must be fixed."""
+        if self.entry_bytes and (self.job.setup.tol is None or self.traced):
+            limits.check_history(self.entry_bytes, self.n_runs * (self.job.n_steps // every + 1))
 
     def _unroll(self, states: list[State], start: int | None, stop: int, marks: list[int]) -> tuple[Any, Any]:
         assert start is not None
@@ -119,9 +128,11 @@ class HostEngine(Engine):
 
     def advance(self, states: list[State], start: int | None, stop: int, marks: list[int]) -> tuple[Any, Any]:
         (state,), job = states, self.job
-        due = np.asarray(state.step) < stop
-        if job.setup.tol is not None and state.watch is not None:
-            due &= np.asarray(state.watch.gains).max(axis=-1) > job.setup.tol
+        due = (np.asarray(state.step) < stop) & self.going(state)
+        if state.memory is None:  # a repeated first sample may cost more than a step does
+            due &= total(state.evals) + job.plan.n_agents <= job.max_evals
+        else:
+            due &= total(state.evals) + job.setup.method._proposals(job.plan.n_agents) <= job.max_evals
         if due.any():
             x = np.asarray(self.call("ask", steps.ask, states)[0])
             values = host.evaluate(

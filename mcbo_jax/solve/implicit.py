@@ -13,7 +13,7 @@ from mcbo_jax.core import kkt
 from mcbo_jax.core.types import is_traced
 from mcbo_jax.methods.mcbo import MCBO
 from mcbo_jax.model.problem import Problem
-from mcbo_jax.solve.plan import Job, Plan, Setup, prepare
+from mcbo_jax.solve.plan import Job, Plan, Setup, prepare, with_numpy_rules
 from mcbo_jax.solve.result import Result
 from mcbo_jax.solve.subproblems import Terms, anchored, weighted
 
@@ -56,7 +56,7 @@ def with_gradient(job: Job, result: Result) -> Result:
             if host:
                 raise TypeError(_NO_DERIVATIVE)
             setup, rows = _first_order(primals)
-            return (rows.x, rows.fun), _tangents(plan, setup, rows, tangents[0])
+            return (rows.x, rows.fun), with_numpy_rules(_tangents)(plan, setup, rows, tangents[0])
 
         return same(setup, rows)
 

@@ -15,7 +15,7 @@ from mcbo_jax.solve.devices import check_same_progress, make_mesh
 from mcbo_jax.solve.drive import drive
 from mcbo_jax.solve.engine import make_engine
 from mcbo_jax.solve.implicit import constant, with_gradient
-from mcbo_jax.solve.plan import Job, budget, check_runnable, key_words, prepare, under_jit, with_tol
+from mcbo_jax.solve.plan import Job, check_runnable, key_words, prepare, under_jit, with_budget
 from mcbo_jax.solve.result import Result
 from mcbo_jax.solve.resume import check_fits, origin_of, saved_at, sizes_of
 from mcbo_jax.solve.runs import arrange, for_each_run
@@ -91,7 +91,7 @@ def minimize(
     job = prepare(
         problem, method, n_agents, args, x0, weights, traced=is_traced(key, tol, earlier), shards=shards
     )
-    job, steps = with_tol(job, tol), budget(job, n_steps, max_evals)
+    job = with_budget(job, n_steps, max_evals, tol)
     plan = job.plan
     m = 2 if plan.objective is None else plan.objective.widths[0]
     limits.check_runs(job.setup.method, plan.n_agents, plan.layout.size, m, plan.dtype, n_runs or 1)
@@ -110,16 +110,13 @@ def minimize(
         check_same_progress(mesh, -1 if earlier is None else int(np.min(earlier.n_steps)))
     methods = solved.setup.method if n_runs is None else for_each_run(solved.setup.method, n_runs)
     engine = make_engine(solved, arrange(solved, n_runs, mesh, traced), methods, record, traced)
-    if record is not None and tol is None:
-        limits.check_history(engine.entry_bytes, engine.n_runs * (steps // every + 1))
+    engine.check_history(every)
     if earlier is None:
         states = engine.start(key, origin, None if n_runs is None else np.arange(n_runs, dtype=np.uint32))
     else:
         known = np.broadcast_to(origin, earlier.state.origin.shape)
         states = engine.place(engine.runs.split(earlier.state._replace(origin=known, asked=None)))
-    result = drive(
-        engine, states, steps, every=every, earlier=earlier, checkpoint=checkpoint, progress=progress
-    )
+    result = drive(engine, states, every=every, earlier=earlier, checkpoint=checkpoint, progress=progress)
     return with_gradient(job, result) if gradient == "implicit" and is_traced(job.setup) else result
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -54,13 +55,15 @@ class Job(NamedTuple):
     setup: Setup
     problem: Problem
     args: tuple[Any, ...]
+    n_steps: int = 0
+    max_evals: float = math.inf
 
     def program(self, name: Hashable, build: Callable[[], Callable[..., Any]]) -> Callable[..., Any]:
         """`build()`, compiled once. It is kept with the objective's trace, and freed with it."""
         objective = self.plan.objective
         cache = _SHARED if objective is None else getattr(objective, "programs", {})
         programs = remember(cache, (self.plan, jax.tree.structure(self.setup.method)), lambda: {None: None})
-        program = remember(programs, name, lambda: jax.jit(build()))
+        program = remember(programs, name, lambda: jax.jit(with_numpy_rules(build())))
         return functools.partial(self.precisely, program)
 
     def precisely(self, function: Callable[..., Any], *operands: Any) -> Any:
@@ -69,6 +72,16 @@ class Job(NamedTuple):
             return function(*operands)
         with jax.enable_x64(self.plan.dtype == np.float64):
             return function(*operands)
+
+
+def with_numpy_rules(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The solver broadcasts and promotes, even for a caller who has forbidden that in their own code."""
+
+    def relaxed(*operands: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*operands)
+
+    return relaxed
 
 
 def default_dtype() -> Any:
@@ -162,8 +175,8 @@ def check_objectives(plan: Plan, setup: Setup, m: int) -> None:
         )
 
 
-def budget(job: Job, n_steps: Any, max_evals: Any) -> int:
-    """The number of steps: the smaller of the two limits."""
+def with_budget(job: Job, n_steps: Any, max_evals: Any, tol: Any) -> Job:
+    """Of two limits, the smaller holds."""
     n, limit = job.plan.n_agents, 500 if n_steps is None and max_evals is None else 2**31 - 2
     if n_steps is not None:
         limit = min(limit, checks.whole("n_steps", n_steps, 0))
@@ -174,14 +187,10 @@ def budget(job: Job, n_steps: Any, max_evals: Any) -> int:
                 "Raise it, or lower n_agents."
             )
         limit = min(limit, (int(max_evals) - n) // job.setup.method._proposals(n))
-    return limit
-
-
-def with_tol(job: Job, tol: Any) -> Job:
-    if tol is None:
-        return job
-    checks.number("tol", tol)
-    return job._replace(setup=job.setup._replace(tol=namespace(tol).asarray(tol, job.plan.dtype)))
+    if tol is not None:
+        checks.number("tol", tol)
+        tol = namespace(tol).asarray(tol, job.plan.dtype)
+    return job._replace(setup=job.setup._replace(tol=tol), n_steps=limit, max_evals=max_evals or math.inf)
 
 
 def key_words(key: Any) -> Any:

@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -73,7 +72,9 @@ def step(plan: Plan, setup: Setup, state: State) -> State:
 
 def stopped(setup: Setup, state: State) -> Array:
     return (
-        jnp.zeros((), bool) if setup.tol is None or state.watch is None else settled(state.watch, setup.tol)
+        jnp.zeros((), bool)
+        if setup.tol is None or state.watch is None
+        else settled(state.watch.gains, setup.tol)
     )
 
 
@@ -104,7 +105,7 @@ def _context(plan: Plan, setup: Setup, state: State) -> Context:
 
 def _blind(state: State) -> Array:
     """Whether every agent's evaluation has failed, so that there is nothing to drift toward."""
-    return jnp.isinf(jax.lax.stop_gradient(state.memory.agents.violation)).all()
+    return jnp.isinf(state.memory.agents.violation).all()
 
 
 def _sample(plan: Plan, setup: Setup, state: State, n: int) -> Array:

@@ -1,6 +1,5 @@
 """A grid over a method's numbers, times runs."""
 
-import contextlib
 import dataclasses
 import math
 import time
@@ -17,21 +16,22 @@ from mcbo_jax.model import checks
 from mcbo_jax.model.problem import Problem
 from mcbo_jax.solve import limits
 from mcbo_jax.solve.devices import agreed, check_same_progress, make_mesh
-from mcbo_jax.solve.drive import Saver, drive, progress_bar
+from mcbo_jax.solve.drive import drive
 from mcbo_jax.solve.engine import make_engine
 from mcbo_jax.solve.plan import (
     Job,
-    budget,
     check_runnable,
     checked_method,
     key_words,
     prepare,
     under_jit,
-    with_tol,
+    with_budget,
 )
+from mcbo_jax.solve.progress import progress_bar
 from mcbo_jax.solve.result import Result
 from mcbo_jax.solve.resume import checksum, origin_of, saved_at
 from mcbo_jax.solve.runs import Runs, best_width, for_each_run
+from mcbo_jax.solve.saver import Saver
 from mcbo_jax.solve.table import Sweep
 
 _ROUND_SECONDS, _ROUND_BYTES = 1.0, 2**26
@@ -73,15 +73,11 @@ def sweep(
     method, mesh, key = checked_method(method), make_mesh(devices), key_words(key)
     axes = _checked_grid(method, grid)
     shape = (*(len(values) for _, values in axes), checks.whole("n_runs", n_runs, 1))
-    job = with_tol(prepare(problem, method, n_agents, args, x0, weights), tol)
+    job = with_budget(prepare(problem, method, n_agents, args, x0, weights), n_steps, max_evals, tol)
     check_runnable(problem, mesh)
     if under_jit() or is_traced(job.setup, key):
         raise ValueError("sweep runs in Python, not under jit, vmap or grad. There, vmap minimize instead.")
-    steps, every, count = (
-        budget(job, n_steps, max_evals),
-        checks.whole("record_every", record_every, 1),
-        math.prod(shape),
-    )
+    steps, every, count = job.n_steps, checks.whole("record_every", record_every, 1), math.prod(shape)
     plan, origin = job.plan, origin_of(job, key)
     kept = 32 + (plan.n_agents * (plan.layout.size + 5) * plan.dtype.itemsize if reduce is None else 0)
     _check_size(kept, count)
@@ -90,9 +86,7 @@ def sweep(
     width = 1 if plan.objective is None else best_width(job, mesh)
     runs = Runs(mesh, width, width * (1 if mesh is None else mesh.size))
     summarize = _summarizer(job, reduce, runs)
-    identity = checksum(
-        origin.astype(np.uint16), (origin >> 16), job.setup.box, plan.n_agents, steps, tol, every
-    )
+    identity = checksum(str(origin.tolist()), job.setup.box, plan.n_agents, steps, tol, every, reduce is None)
     whole: Any = None if checkpoint is None else _continued(saved_at(checkpoint), axes, shape, identity)
     done = 0 if whole is None else whole.n_done
     check_same_progress(mesh, done)
@@ -105,7 +99,7 @@ def sweep(
         engine = make_engine(job, runs, methods, record)
         if record is not None and reduce is None:
             _check_size(kept + engine.entry_bytes * (steps // every + 1), count)
-        result = drive(engine, engine.start(key, origin, numbers.astype(np.uint32)), steps, every=every)
+        result = drive(engine, engine.start(key, origin, numbers.astype(np.uint32)), every=every)
         return summarize(_with_full_history(result, steps, every))
 
     def saved() -> Sweep:
@@ -125,11 +119,10 @@ def sweep(
                 wanted = size * _ROUND_SECONDS / agreed(mesh, time.perf_counter() - began)
                 size = max(1, int(min(wanted, 4 * size, _ROUND_BYTES / chunk_bytes / runs.workers)))
                 if done == count or saver.is_due():
-                    saver.write(saved())
+                    saver.write(saved)
         except BaseException:
-            if saver.can_save_alone and done:
-                with contextlib.suppress(Exception):
-                    saver.write(saved())
+            if done:
+                saver.rescue(saved)
             raise
     return saved()
 

@@ -78,6 +78,14 @@ def test_an_exception_keeps_its_type_and_traceback():
     assert traceback.extract_tb(caught.tb)[-1].name == "simulator"
 
 
+def test_repeated_first_samples_stay_within_max_evals():
+    method = MCBO(batch_size=2, batch_moves="batch")
+    assert (
+        minimize(lambda x: None, LOWER, UPPER, host=True, method=method, n_agents=10, max_evals=35).n_evals
+        == 30
+    )
+
+
 def test_outputs_that_change_their_length():
     with pytest.raises(ValueError, match="same numbers"):
         minimize(lambda x: x if x[0] > 0 else x[:2], LOWER, UPPER, host=True)

@@ -52,13 +52,13 @@ rank, port, folder, steps = int(sys.argv[1]), sys.argv[2], sys.argv[3], int(sys.
 address = "127.0.0.1:" + port
 jax.distributed.initialize(address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address)
 from mcbo_jax import *
-from mcbo_jax.solve import drive
+from mcbo_jax.solve import saver
 from helpers import *
-write = drive.save
+write = saver.save
 def save_once(path, result):
     assert rank == 0
     write(path, result)
-drive.save = save_once
+saver.save = save_once
 problem, options = Problem(b, LOWER, UPPER), dict(method=MCBO(), n_agents=11, devices=jax.devices())
 resumed = minimize(problem, n_steps=steps, checkpoint=folder + "/run.npz", **options)
 assert_identical(resumed.x, minimize(problem, n_steps=steps, **options).x)

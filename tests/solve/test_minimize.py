@@ -169,8 +169,8 @@ def test_progress(capsys):
     assert "6/6" in capsys.readouterr().err
 
 
-def test_runs_under_debug_nans():
-    with jax.debug_nans(True):
+def test_runs_under_the_callers_strict_settings():
+    with jax.debug_nans(True), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert minimize(PROBLEM, **SMALL).success
 
 
