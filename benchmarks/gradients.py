@@ -22,7 +22,7 @@ def pair(x, t):
 
 def bent(x, t):
     off = (x[1] - t * x[0]) ** 2
-    return [x[0] + off + 0.1, 1.5 - t * x[0] ** 2 + off]
+    return [x[0] + off + 0.1, 2.5 - x[0] ** 2 / t + off]
 
 
 def triple(x, t):

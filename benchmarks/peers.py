@@ -21,8 +21,11 @@ CACHE = Path(__file__).with_name("peer_scores.json")
 
 
 def peers_for(name):
-    """SMS-EMOA needs exact hypervolume contributions. A run takes minutes at m = 5, and is left out at m = 8."""
-    return [peer for peer in PEERS if not (name.endswith("-m8") and "SMS" in peer)]
+    """SMS-EMOA needs exact hypervolume contributions, and one run on DTLZ2 at m = 5 takes over ten minutes.
+
+    So beyond three objectives it has a single run, on DTLZ1 at m = 5.
+    """
+    return [peer for peer in PEERS if "SMS" not in peer or name not in suite.MANY[1:]]
 
 
 @functools.cache

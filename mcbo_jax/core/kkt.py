@@ -17,7 +17,8 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from mcbo_jax.core.types import Box
 
 REGULAR, SINGULAR, UNCONVERGED = range(3)
-_REACH = 0.2  # how far from a returned point its solution may lie, in widths of the box
+# In widths of the box: how far Newton's method may go, and how far a converged point is from its solution.
+_REACH, _CLOSE = 0.5, 0.1
 _NEAR, _NUDGE, _ENOUGH, _MOST_STEPS = 0.02, 1e-6, 5e-4, 16
 
 Conditions = Callable[[Array], Array]  # from (N, d) to (N, K), row by row
@@ -105,7 +106,7 @@ def solve(conditions: Conditions, start: Array, box: Box, roles: Roles, feasible
         excess = jnp.where(roles.usable & ~active & ~waits, excess, 0)
         take = (excess > _ENOUGH / 8) & (excess == excess.max(axis=1, keepdims=True))
         length = jnp.abs(step).max(axis=1, keepdims=True)
-        moved = jnp.clip(x + step * width * jnp.minimum(1, _REACH / 2 / length), box.lower, box.upper)
+        moved = jnp.clip(x + step * width * jnp.minimum(1, _CLOSE / length), box.lower, box.upper)
         moved = jnp.where(waits | (turn == 0) | (length == 0), x, moved)
         new_mu = jnp.where(active & roles.is_equality, new_mu, jnp.where(active, jnp.maximum(new_mu, 0), 0))
         new_mu /= (new_mu * term).sum(axis=1, keepdims=True)
@@ -146,6 +147,9 @@ def solve(conditions: Conditions, start: Array, box: Box, roles: Roles, feasible
     # The other rows get a harmless system, because reverse mode would turn 0 * NaN into NaN.
     plain = jnp.eye(size, dtype=dtype), lax.iota(np.int32, size)
     harmless = Solution(start, 0, False, 0, True, plain, 0, verdict, last.finite)  # type: ignore[arg-type]
+    last = last._replace(
+        verdict=jnp.where((jnp.abs(last.x - start) > _CLOSE * width).any(axis=1), UNCONVERGED, verdict)
+    )
     return jax.tree.map(lambda a, b: jnp.where(_by_row(good, a), a, b), last, harmless)
 
 
@@ -163,7 +167,7 @@ def _sides(x: Array, box: Box, pulls: Array, curvature: Array) -> Array:
     room = jnp.where(gradient > 0, x - box.lower, box.upper - x) / widths_of(box)
     # Where the objectives pull against each other, the sign of the sum rests on inexact multipliers.
     unanimous = jnp.abs(gradient) > 0.99 * jnp.abs(pulls).sum(axis=1)
-    held = (room <= 2 * _NUDGE) | (unanimous & (room < _REACH) & (room * curvature < jnp.abs(gradient)))
+    held = (room <= 2 * _NUDGE) | (unanimous & (room < 2 * _CLOSE) & (room * curvature < jnp.abs(gradient)))
     return jnp.where(held, -jnp.sign(gradient), 0).astype(np.int32)
 
 

@@ -69,7 +69,11 @@ def farthest(u: Array, valid: Array, k: int, *, by_gain: bool = False) -> Array:
 
 def _greedy(u: Array, valid: Array, k: int, by_gain: bool) -> tuple[Array, Array]:
     columns = u.T
-    corners = first_least(jnp.where(valid, 1 / (1 + columns), jnp.inf), 1)
+    # The ends of a front are each objective's highest points if those hold the lowest values too.
+    highest = first_least(jnp.where(valid, 1 / (1 + columns), jnp.inf), 1)
+    lowest = first_least(jnp.where(valid, columns, jnp.inf), 1)
+    shortfall = u[highest].min(axis=0) - u[lowest].min(axis=0)
+    corners = jnp.where(shortfall.max() < 1e-3, highest, lowest)
 
     def take(room: Array, turn: Array) -> tuple[Array, tuple[Array, Array]]:
         pick = first_least(jnp.where(valid, 1 / (room + 1e-30), jnp.inf), 0)

@@ -24,7 +24,7 @@ _NO_DERIVATIVE = (
 
 
 class Diagnosis(NamedTuple):
-    """Masks over the rows of a result. The position of a row that is not `regular` has zero derivative."""
+    """Masks over the rows of a result. Each row is in exactly one."""
 
     regular: Any
     singular: Any  # the solution is not isolated, or the objective has no finite derivatives there
@@ -147,5 +147,7 @@ def _tangents(plan: Plan, setup: Setup, rows: _Rows, change: Setup) -> tuple[Arr
 
     held = jax.tree.map(jnp.zeros_like, terms.parameters)
     if terms.follow is not None:
-        return respond(terms.follow(respond(held)[1] * plan.signs(rows.fun.shape[1])))
+        signs, exact = plan.signs(rows.fun.shape[1]), jnp.where(sound, objectives(setup.inputs, x), rows.fun)
+        exact = jnp.where(jnp.isfinite(exact), exact, 0)
+        return respond(terms.follow(exact * signs, respond(held)[1] * signs))
     return respond(held if change.weights is None or setup.method.repulsion is not None else change.weights)

@@ -71,11 +71,7 @@ def step(plan: Plan, setup: Setup, state: State) -> State:
 
 
 def stopped(setup: Setup, state: State) -> Array:
-    return (
-        jnp.zeros((), bool)
-        if setup.tol is None or state.watch is None
-        else settled(state.watch.gains, setup.tol)
-    )
+    return jnp.zeros((), bool) if setup.tol is None else settled(state.watch.gains, setup.tol)
 
 
 def shown(plan: Plan, points: Points) -> tuple[Array, Array]:

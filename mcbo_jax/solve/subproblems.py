@@ -20,8 +20,8 @@ class Terms(NamedTuple):
     of: Callable[[Array, Any], Array]
     parameters: Any
     usable: Array
-    # How the parameters follow when the rows' values change with the parameters held; None if they do not.
-    follow: Callable[[Array], Any] | None = None
+    # The parameters' change, from the exact solutions' values and their change with the parameters held.
+    follow: Callable[[Array, Array], Any] | None = None
 
 
 def weighted(f: Array, counts: Array, weights: Array, p: Array | None) -> Terms:
@@ -55,14 +55,19 @@ def anchored(f: Array, counts: Array) -> Terms:
         jnp.where(counts[:, None], f, -jnp.inf).argmax(0),
     )
     good_at = anchors < _END
-    is_end = ((f[:, None] == f[worst]).all(axis=2).any(axis=1) & good_at.any(axis=1))[:, None]
+    ends = f[jnp.append(best, worst)]
+    is_end = ((f[:, None] == ends).all(axis=2).any(axis=1) & good_at.any(axis=1))[:, None]
     blend = jnp.where(good_at, 1, _TIE_BREAK).astype(f.dtype)
 
     def of(f: Array, frame: Any) -> Array:
         terms = (f - frame[0]) / frame[1] - anchors
         return jnp.where(is_end, (blend * (f - ideal) / extent).sum(axis=1, keepdims=True), terms)
 
-    def follow(change: Array) -> Any:
-        return change[best, columns], change[worst, columns] - change[best, columns]
+    def follow(exact: Array, change: Array) -> Any:
+        """Stretch the frame as the exact ends do. The returned ones are a little off."""
+        low, size = exact[best, columns], exact[worst, columns] - exact[best, columns]
+        apart = size > 0.1 * extent
+        rate = jnp.where(apart, change[worst, columns] - change[best, columns], 0) / jnp.where(apart, size, 1)
+        return change[best, columns] + (ideal - low) * rate, extent * rate
 
     return Terms(of, (ideal, extent), ~is_end | (columns == 0), follow)
