@@ -46,12 +46,12 @@ VARIANTS = {
         for name, move in MOVES.items()
     },
     "shares that follow the gains": variant(adaptation=0.0),
-    "offers to other sub-problems": variant(offers=(0.0, 0.0)),
+    "offers to other sub-problems": variant(offers=0.0),
     "the sum term": variant(augment=0.0),
     "the offset from the ideal point": variant(offset=1e-3),
     "the trade-off limit in dominance": variant(trade=(0.0, 0.0)),
     "a frame that shrinks slowly": variant(shrink=0.0, crowd=0.0),
-    "picks that lean toward the ideal": variant(lean=(0.0, 0.0, 0.0)),
+    "picks that lean toward the ideal": variant(lean=(0.0, 0.0)),
     "roaming weights": variant(roaming=0.0),
     "the archive": variant(archive=False),
 }

@@ -106,7 +106,7 @@ def solve(conditions: Conditions, start: Array, box: Box, roles: Roles, feasible
         excess = jnp.where(roles.usable & ~active & ~waits, excess, 0)
         take = (excess > _ENOUGH / 8) & (excess == excess.max(axis=1, keepdims=True))
         length = jnp.abs(step).max(axis=1, keepdims=True)
-        moved = jnp.clip(x + step * width * jnp.minimum(1, _CLOSE / length), box.lower, box.upper)
+        moved = jnp.clip(x + step * width * jnp.minimum(1, _REACH / 2 / length), box.lower, box.upper)
         moved = jnp.where(waits | (turn == 0) | (length == 0), x, moved)
         new_mu = jnp.where(active & roles.is_equality, new_mu, jnp.where(active, jnp.maximum(new_mu, 0), 0))
         new_mu /= (new_mu * term).sum(axis=1, keepdims=True)

@@ -52,7 +52,7 @@ class AutoMCBO(Method):
         lam, sigma: factors on the drift and on the noise of every move.
     """
 
-    alpha: Number = 4.0
+    alpha: Number = 5.0
     lam: Number = 1.0
     sigma: Number = 1.0
 
@@ -103,8 +103,7 @@ class AutoMCBO(Method):
         u = self._units(memory, new.f)
         home = jnp.where(now == 0, context.by_rows(lambda u: nearest(chart, direction(u)), u), own)
         near = chart.neighbours[home, :_MOST_OFFERS].T
-        mean = jnp.where(near < self._fixed(memory), *recipe.offers)
-        count = 2 * mean * source.uniform(_OFFERS, own.shape, np.float32)
+        count = 2 * recipe.offers * source.uniform(_OFFERS, own.shape, np.float32)
         offered = (lax.iota(np.float32, len(near))[:, None] < count) & (now == 0)
         targets = jnp.concatenate([own[None], jnp.where(offered, near, own)])
         values, held = (
@@ -183,8 +182,7 @@ class AutoMCBO(Method):
             return Front(memory.agents, memory.weights, no)
         pool, found, (ideal, extent) = self._survey(memory, None)
         frame = Frame(ideal, next_extent(extent, reach(found.f, found.on_front, ideal), 0))
-        lean = self._recipe.lean[1 if len(ideal) == 2 else 2]
-        points = pool.take(representatives(found, frame, len(memory.agents.x), lean))
+        points = pool.take(representatives(found, frame, len(memory.agents.x), self._recipe.lean[1]))
         return Front(points, direction(1 / (frame.units(points.f) + 1e-6)), no)
 
     def _rows(self, n_agents: int) -> tuple[int, int]:
