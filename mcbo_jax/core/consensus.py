@@ -24,14 +24,18 @@ def consensus(x: Array, f: Array, weights: Array, alpha: Array, p: Array | None)
     alpha = jnp.minimum(alpha, jnp.finfo(x.dtype).max).astype(x.dtype)
     operands = (make_sample(x, f), factors(weights, p), alpha, p)
     if len(x) * len(weights) <= _CPU_TABLE:
-        return dense(*operands)
+        return in_blocks(*operands, entries=_CPU_TABLE)
     return _large(*operands)
 
 
 def in_blocks(sample: Sample, v: Array, alpha: Array, p: Array | None, *, entries: int) -> Array:
     """The dense route, a block of weights at a time."""
-    block = jax.checkpoint(lambda rows: dense(sample, rows, alpha, p))
-    return map_rows(block, max(16, entries // len(sample.sizes)), v)
+    size, columns = max(16, entries // len(sample.sizes)), list(v.T)
+
+    def block(columns: list[Array]) -> Array:
+        return dense(sample, columns, alpha, p)
+
+    return block(columns) if len(v) <= size else map_rows(jax.checkpoint(block), size, columns)
 
 
 def adaptive(
@@ -42,7 +46,7 @@ def adaptive(
     if len(sample.sizes) < smallest or len(sample.sizes) * len(v) <= entries:
         return whole()
     pays = margin(sample, alpha) < 0.5 * (v.max(axis=0) * spread_of(sample)[1]).max()
-    points = jnp.zeros((len(v), sample.masses.shape[1] - 1), v.dtype)
+    points = jnp.zeros((len(v), len(sample.masses) - 1), v.dtype)
     points = when(pays, lambda _: pruned(sample, v, alpha, p, side_by_side=side_by_side), points)
     return when(~pays, lambda _: whole(), points)
 

@@ -1,18 +1,20 @@
 """Gibbs-weighted sums over a table of sub-problem values."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from mcbo_jax.core.arrays import least
+from mcbo_jax.core.fast import decay
 from mcbo_jax.core.scalarization import table
 
 
 class Sample(NamedTuple):
     """Agents as the kernels take them."""
 
-    masses: Array  # (N, d + 1): the position and a 1, or zeros for an agent that must not count
+    masses: Array  # (d + 1, N): the position and a 1, or zeros for an agent that must not count
     sizes: Array  # (N, m): |g|, or a huge finite value for such an agent
 
 
@@ -22,21 +24,23 @@ def huge(like: Array) -> Array:
 
 def make_sample(x: Array, f: Array) -> Sample:
     counts = jnp.isfinite(sum(0 * f.T))[:, None]
-    masses = jnp.concatenate([x, jnp.ones_like(x[:, :1])], axis=1)
-    return Sample(jnp.where(counts, masses, 0), jnp.where(counts, jnp.minimum(jnp.abs(f), huge(f)), huge(f)))
+    masses = jnp.concatenate([x.T, jnp.ones_like(x.T[:1])])  # the layout in which the product is fastest
+    return Sample(
+        jnp.where(counts.T, masses, 0), jnp.where(counts, jnp.minimum(jnp.abs(f), huge(f)), huge(f))
+    )
 
 
 def gibbs_sums(masses: Array, values: Array, best: Array, alpha: Array) -> Array:
     """The sums of the masses under exp(-alpha (G - best)), one column for each weighting."""
     # At the default precision of GPUs and TPUs, agents stall at errors near 1e-3.
-    return jnp.matmul(masses.T, jnp.exp(-alpha * (values - best)), precision=lax.Precision.HIGHEST)
+    return jnp.matmul(masses, decay(alpha, values - best), precision=lax.Precision.HIGHEST)
 
 
 def gibbs_mean(sums: Array) -> Array:
     return (sums[:-1] / jnp.where(sums[-1:] > 0, sums[-1:], 1)).T
 
 
-def dense(sample: Sample, v: Array, alpha: Array, p: Array | None) -> Array:
-    """The consensus points as the paper defines them, from the whole table."""
-    values = table(sample.sizes, v.T, p)
+def dense(sample: Sample, v: Sequence[Array], alpha: Array, p: Array | None) -> Array:
+    """The consensus points as the paper defines them, from the whole table. `v` holds the factors' columns."""
+    values = table(sample.sizes, v, p)
     return gibbs_mean(gibbs_sums(sample.masses, values, least(values, axis=0), alpha))

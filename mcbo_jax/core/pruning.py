@@ -38,7 +38,7 @@ def margin(sample: Sample, alpha: Array) -> Array:
 
 def spread_of(sample: Sample) -> tuple[Array, Array]:
     """Each objective's least size, and the mean distance from it."""
-    low, counts = least(sample.sizes, axis=0), sample.masses[:, -1:]
+    low, counts = least(sample.sizes, axis=0), sample.masses[-1, :, None]
     return low, (counts * (sample.sizes - low) / jnp.maximum(counts.sum(), 1)).sum(axis=0)
 
 
@@ -62,7 +62,7 @@ def pruned(sample: Sample, v: Array, alpha: Array, p: Array | None, *, side_by_s
             return _best_first(table(tile_corners[group], v, p), tau, visit_tile, running)
 
         limit = jnp.full(BLOCK, jnp.finfo(v.dtype).max, v.dtype)
-        start = _Running(limit, jnp.zeros((sample.masses.shape[1], BLOCK), v.dtype))
+        start = _Running(limit, jnp.zeros((len(sample.masses), BLOCK), v.dtype))
         return gibbs_mean(_best_first(table(group_corners, v, p), tau, visit_group, start).sums)
 
     order = curve_order(direction(v))
@@ -72,16 +72,17 @@ def pruned(sample: Sample, v: Array, alpha: Array, p: Array | None, *, side_by_s
 
 
 def _tiles(sample: Sample) -> Sample:
-    """The sample with axes (group, tile, agent). Two levels keep the bounds at N^1.5 in all."""
+    """The sample with leading axes (group, tile). Two levels keep the bounds at N^1.5 in all."""
     n = len(sample.sizes)
     low, spread = spread_of(sample)
-    counts = sample.masses[:, -1:] > 0
+    counts = sample.masses[-1, :, None] > 0
     offsets = jnp.where(counts, sample.sizes - low, 0) / jnp.where(spread > 0, spread, 1)
     order = curve_order(direction(offsets), last=~counts[:, 0])
     per_group = math.isqrt(-(-n // TILE))
     order = jnp.pad(order, (0, -n % (per_group * TILE)), constant_values=n).reshape(-1, per_group, TILE)
     sizes = sample.sizes.at[order].get(mode="fill", fill_value=np.inf)
-    return Sample(sample.masses.at[order].get(mode="fill", fill_value=0), jnp.minimum(sizes, huge(sizes)))
+    masses = sample.masses.T.at[order].get(mode="fill", fill_value=0)
+    return Sample(jnp.swapaxes(masses, 2, 3), jnp.minimum(sizes, huge(sizes)))
 
 
 def _best_first(bounds: Array, tau: Array, visit: Callable[..., _Running], running: _Running) -> _Running:

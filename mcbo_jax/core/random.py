@@ -49,14 +49,20 @@ class Source(NamedTuple):
 
     def normal(self, stream: int, shape: tuple[int, ...], dtype: Any) -> Array:
         """Standard normal draws: Box-Muller in float32, out to 6.6 sigma; the inverse CDF in float64."""
-        if dtype == np.float64:
-            return ndtri(self.uniform(stream, shape, dtype))
-        a, b = self.bits(stream, shape)
-        angle = np.float32(np.pi) * (_unit(b, 23) - 0.5)
-        sine: Any = 1.0  # XLA's own sine is not vectorized. This Taylor series is exact to rounding.
-        for k in (10, 8, 6, 4, 2):
-            sine = 1 - sine * (angle * angle) * (1 / (k * (k + 1)))
-        return jnp.sqrt(-2 * jnp.log(_unit(a, 31))) * angle * sine
+        size = math.prod(shape)
+
+        def draw() -> Array:
+            if dtype == np.float64:
+                return ndtri(self.uniform(stream, (size,), dtype))
+            a, b = self.bits(stream, (size,))
+            angle = np.float32(np.pi) * (_unit(b, 23) - 0.5)
+            sine: Any = 1.0  # XLA's own sine is not vectorized. This Taylor series is exact to rounding.
+            for k in (10, 8, 6, 4, 2):
+                sine = 1 - sine * (angle * angle) * (1 / (k * (k + 1)))
+            return jnp.sqrt(-2 * jnp.log(_unit(a, 31))) * angle * sine
+
+        # Fused into a loop over a few variables, the draws would not be vectorized. A branch keeps them apart.
+        return lax.cond(self.step >= -1, draw, lambda: jnp.zeros(size, dtype)).reshape(shape)
 
     def below(self, stream: int, limits: Array) -> Array:
         """One integer in [0, limit) for each limit."""

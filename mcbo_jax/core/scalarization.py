@@ -1,9 +1,12 @@
 """The sub-problems G_p(x, w). Throughout `core`, `p=None` is the fast route for p = inf."""
 
 import functools
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from mcbo_jax.core.fast import larger
 
 
 def factors(weights: Array, p: Array | None) -> Array:
@@ -16,7 +19,7 @@ def factors(weights: Array, p: Array | None) -> Array:
 
 def norm(terms: list[Array], p: Array | None) -> Array:
     """The p-norm of non-negative terms. A list, because XLA reduces a short last axis slowly."""
-    top = functools.reduce(jnp.maximum, terms)
+    top = functools.reduce(larger, terms)
     if p is not None:
         # Dividing by the largest term keeps every power in [0, 1], whatever p is.
         p = jnp.minimum(p, 1e30)
@@ -39,6 +42,6 @@ def scalarize(f: Array, weights: Array, p: Array | None) -> Array:
     return norm(list((factors(weights, p) * jnp.abs(f)).T), p)
 
 
-def table(sizes: Array, v: Array, p: Array | None) -> Array:
+def table(sizes: Array, v: Sequence[Array] | Array, p: Array | None) -> Array:
     """G_p of every agent (rows) under every weighting (columns), from |g| and the `factors` transposed."""
     return norm([sizes[:, k, None] * v[k] for k in range(len(v))], p)

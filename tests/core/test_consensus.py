@@ -45,7 +45,9 @@ def test_pruned_equals_dense(x64, m, p, side_by_side):
     @jax.jit
     def both(x, f, weights, alpha):
         operands = gibbs.make_sample(x, f), scalarization.factors(weights, p), alpha, p
-        return pruning.pruned(*operands, side_by_side=side_by_side), gibbs.dense(*operands)
+        return pruning.pruned(*operands, side_by_side=side_by_side), consensus.in_blocks(
+            *operands, entries=2**30
+        )
 
     for kind in ("spread", "front", "ties", "duplicates", "signs"):
         x, f = cloud(1301, m, kind)
