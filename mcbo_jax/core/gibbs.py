@@ -41,6 +41,6 @@ def gibbs_mean(sums: Array) -> Array:
 
 
 def dense(sample: Sample, v: Sequence[Array], alpha: Array, p: Array | None) -> Array:
-    """The consensus points as the paper defines them, from the whole table. `v` holds the factors' columns."""
+    """The consensus points as the paper defines them, from the whole table. `v` is given by columns."""
     values = table(sample.sizes, v, p)
     return gibbs_mean(gibbs_sums(sample.masses, values, least(values, axis=0), alpha))

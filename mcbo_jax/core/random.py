@@ -61,7 +61,7 @@ class Source(NamedTuple):
                 sine = 1 - sine * (angle * angle) * (1 / (k * (k + 1)))
             return jnp.sqrt(-2 * jnp.log(_unit(a, 31))) * angle * sine
 
-        # Fused into a loop over a few variables, the draws would not be vectorized. A branch keeps them apart.
+        # Fused into a loop over a few variables, the draws would not be vectorized. A branch prevents that.
         return lax.cond(self.step >= -1, draw, lambda: jnp.zeros(size, dtype)).reshape(shape)
 
     def below(self, stream: int, limits: Array) -> Array:

@@ -33,18 +33,19 @@ def along_curve(u: Array, valid: Array, k: int, lean: Number = 0) -> Array:
 
     spacing = lax.fori_loop(0, 6, tighten, jnp.asarray(jnp.inf, u.dtype))
     length = jnp.cumsum(jnp.minimum(gaps / spacing, 1))
-    shares = (np.linspace(0, 1, k) if k > 1 else np.array([0.5])).astype(u.dtype)
+    turn = lax.iota(np.int32, k)
+    shares = turn.astype(u.dtype) / (k - 1) if k > 1 else jnp.full(1, 0.5, u.dtype)
     targets, last = length[-1] * shares, jnp.maximum(count - 1, 0)
     search = "compare_all" if k * n <= 2**16 else "scan"
     after = jnp.minimum(jnp.searchsorted(length, targets, method=search), last)
     near = jnp.clip(after + np.arange(-3, 3)[:, None], 0, last)
-    anchors, turn = u[after], np.arange(k)
-    chord = anchors[np.minimum(turn + 2, k - 1)] - anchors[np.maximum(turn - 2, 0)]
+    anchors = u[after]
+    chord = anchors[jnp.minimum(turn + 2, k - 1)] - anchors[jnp.maximum(turn - 2, 0)]
     offsets = u[near] - anchors
     lag = (offsets[..., 1] * chord[:, 0] - offsets[..., 0] * chord[:, 1]) / (
         jnp.hypot(*chord.T) * spacing + 1e-30
     )
-    inner = (shares > 0) & (shares < 1) & (count > k)
+    inner = (turn > 0) & (turn < k - 1) & (count > k)
     cost = (length[near] - targets) ** 2 + 2 * lean * jnp.where(inner, jnp.clip(lag, -1, 1), 0)
     return rows[jnp.take_along_axis(near, cost.argmin(axis=0)[None], axis=0)[0]]
 

@@ -158,7 +158,8 @@ class AutoMCBO(Method):
         if weights is None:
             roaming = int(recipe.roaming * n)
             lattice = np.concatenate([even_weights(size, m) for size in (n - roaming, roaming) if size])
-            directions = jnp.asarray(lattice, dtype)
+            # Left a constant, the chart would be sorted by the compiler, which takes minutes at large N.
+            directions = jnp.asarray(lattice, dtype) + 0 * sample.f[0]
         else:
             directions = direction(1 / (weights / weights.max(axis=1, keepdims=True) + 1e-6))
 

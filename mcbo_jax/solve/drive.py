@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -26,31 +27,35 @@ class Position:
     states: list[State]
     step: int
     entries: tuple[Any, ...] = ()  # a linked list: (earlier entries, steps, records)
+    is_first: bool = False
 
 
 def drive(
     engine: Engine,
-    states: list[State],
+    begin: Callable[[], list[State]],
     *,
     every: int = 1,
     earlier: Result | None = None,
     checkpoint: Any = None,
     progress: bool | None = False,
 ) -> Result:
-    """Take the runs to the end of their budget, from the first sample or from an earlier result."""
+    """Take the runs to the end of their budget, from the first sample or from an earlier result.
+
+    `begin` makes the first states here, so that no caller keeps them in memory.
+    """
     job, mesh, n_steps = engine.job, engine.runs.mesh, engine.job.n_steps
     known = np.array(-(job.plan.objective is None)) if earlier is None else earlier.n_steps
     if is_traced(known) and (engine.record is not None or job.plan.unrolled):
         raise ValueError("With record or an unrolled gradient, resume must be a result from outside the jit.")
     aligned = job.setup.tol is None and not is_traced(known) and np.ptp(known) == 0
-    at = Position(states, 0 if is_traced(known) else int(np.min(known)))
+    at = Position(begin(), 0 if is_traced(known) else int(np.min(known)), is_first=True)
     recorded = -1 if earlier is None else at.step - 1
     if earlier is not None and earlier.history is not None:
         steps = np.asarray(earlier.history_steps).reshape(-1, earlier.history_steps.shape[-1])[0]
-        at, recorded = Position(states, at.step, ((), steps, earlier.history)), int(steps[-1])
+        at, recorded = dataclasses.replace(at, entries=((), steps, earlier.history)), int(steps[-1])
 
     def advance(at: Position, stop: int) -> Position:
-        first = (max(recorded, at.step if at is not start else at.step - 1) // every + 1) * every
+        first = (max(recorded, at.step - at.is_first) // every + 1) * every
         marks = [] if engine.record is None else list(range(first, stop + 1, every))
         states, records = engine.advance(at.states, at.step if aligned else None, stop, marks)
         if records is None or not marks:
@@ -61,14 +66,13 @@ def drive(
     def current() -> Result:
         return _result(engine, at)
 
-    start = at
     if engine.traced:
         return _result(engine, advance(at, max(n_steps, at.step)))
     saver, size = Saver(checkpoint, mesh), 1
     most = engine.most_steps if engine.record is None else min(engine.most_steps, engine.most_entries * every)
     with progress_bar(progress, mesh, max(at.step, 0), n_steps, "step") as show:
         try:
-            while at is start or (at.step < n_steps and any(engine.going(s).any() for s in at.states)):
+            while at.is_first or (at.step < n_steps and any(engine.going(s).any() for s in at.states)):
                 began = time.perf_counter()
                 at = advance(at, max(at.step, min(n_steps, at.step + min(size, most))))
                 engine.check_history(every)  # a host's entries have no known size before the first

@@ -111,12 +111,14 @@ def minimize(
     methods = solved.setup.method if n_runs is None else for_each_run(solved.setup.method, n_runs)
     engine = make_engine(solved, arrange(solved, n_runs, mesh, traced), methods, record, traced)
     engine.check_history(every)
-    if earlier is None:
-        states = engine.start(key, origin, None if n_runs is None else np.arange(n_runs, dtype=np.uint32))
-    else:
+
+    def begin() -> list[Any]:
+        if earlier is None:
+            return engine.start(key, origin, None if n_runs is None else np.arange(n_runs, dtype=np.uint32))
         known = np.broadcast_to(origin, earlier.state.origin.shape)
-        states = engine.place(engine.runs.split(earlier.state._replace(origin=known, asked=None)))
-    result = drive(engine, states, every=every, earlier=earlier, checkpoint=checkpoint, progress=progress)
+        return engine.place(engine.runs.split(earlier.state._replace(origin=known, asked=None)))
+
+    result = drive(engine, begin, every=every, earlier=earlier, checkpoint=checkpoint, progress=progress)
     return with_gradient(job, result) if gradient == "implicit" and is_traced(job.setup) else result
 
 

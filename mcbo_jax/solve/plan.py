@@ -77,11 +77,11 @@ class Job(NamedTuple):
 def with_numpy_rules(function: Callable[..., Any]) -> Callable[..., Any]:
     """The solver broadcasts and promotes, even for a caller who has forbidden that in their own code."""
 
-    def relaxed(*operands: Any) -> Any:
+    def mcbo_program(*operands: Any) -> Any:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*operands)
 
-    return relaxed
+    return mcbo_program
 
 
 def default_dtype() -> Any:

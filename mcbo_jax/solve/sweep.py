@@ -99,7 +99,7 @@ def sweep(
         engine = make_engine(job, runs, methods, record)
         if record is not None and reduce is None:
             _check_size(kept + engine.entry_bytes * (steps // every + 1), count)
-        result = drive(engine, engine.start(key, origin, numbers.astype(np.uint32)), every=every)
+        result = drive(engine, lambda: engine.start(key, origin, numbers.astype(np.uint32)), every=every)
         return summarize(_with_full_history(result, steps, every))
 
     def saved() -> Sweep:
