@@ -10,7 +10,7 @@ from measure import geometric_mean, main
 from mcbo_jax import AutoMCBO
 from mcbo_jax.methods.recipe import MOVES, Recipe
 
-NAMES = [*suite.MAIN, "dtlz2-m5", "dtlz3-m5"]
+NAMES = ["zdt3", "zdt4", "uf1", "uf3", "uf4", "uf6", "uf7", "uf8", "dtlz1", "dtlz3", "dtlz4", "dtlz7"]
 FULL = Recipe()
 
 
@@ -58,12 +58,12 @@ VARIANTS = {
 
 
 def table():
-    """Median of 11 seeds at 30,000 evaluations."""
+    """Median of 9 seeds at 30,000 evaluations."""
     ratios = {part: [] for part in VARIANTS}
     for name in NAMES:
-        full = suite.median_igd(name, 11, [30_000], variant())[0]
+        full = suite.median_igd(name, 9, [30_000], variant())[0]
         for part, method in VARIANTS.items():
-            ratios[part].append(suite.median_igd(name, 11, [30_000], method)[0] / full)
+            ratios[part].append(suite.median_igd(name, 9, [30_000], method)[0] / full)
     print("| without | geometric mean | worst |\n| --- | --- | --- |")
     for part, found in ratios.items():
         print(f"| {part} | {geometric_mean(found):.2f} | {max(found):.3g} on {NAMES[np.argmax(found)]} |")

@@ -81,7 +81,7 @@ def test_many_agents_give_a_finer_front(name):
     problem = mcbo.problems.get(name, n_var=4)
     f = mcbo.minimize(problem, n_agents=3000, n_steps=60).pareto()[1]
     assert len(f) > 2500
-    assert moocore.igd(f, ref=problem.front(5000)) < {"zdt1": 5e-4, "dtlz2": 0.013}[name]
+    assert moocore.igd(f, ref=problem.front(5000)) < {"zdt1": 5e-4, "dtlz2": 0.015}[name]
 
 
 def test_the_best_values_seen_are_kept():

@@ -265,7 +265,7 @@ def test_every_pairing_of_precisions(enabled):
 
 @METHODS
 @given(
-    lower=st.lists(st.floats(-1e6, 1e6), min_size=3, max_size=3),
+    lower=st.lists(st.floats(-1e6, 1e6, allow_subnormal=False), min_size=3, max_size=3),
     width=st.lists(st.sampled_from([0, 1e-9, 1, 1e5]), min_size=3, max_size=3),
     max_evals=st.integers(100, 1500),
     failing=st.floats(0, 1),
