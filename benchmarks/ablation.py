@@ -7,7 +7,7 @@ import numpy as np
 import suite
 from measure import geometric_mean, main
 
-from mcbo_jax import AutoMCBO
+from mcbo_jax import AutoMCBO, minimize
 from mcbo_jax.methods.recipe import MOVES, Recipe
 
 NAMES = ["zdt3", "zdt4", "uf1", "uf3", "uf4", "uf6", "uf7", "uf8", "dtlz1", "dtlz3", "dtlz4", "dtlz7"]
@@ -57,16 +57,24 @@ VARIANTS = {
 }
 
 
+def score(name, method):
+    """Not the median, which jumps on problems where about half of the runs end on a local front."""
+    case = suite.case(name)
+    result = minimize(case.problem, method=method, max_evals=30_000, n_runs=16)
+    return geometric_mean([case.igd(f) for f in np.asarray(result.fun)])
+
+
 def table():
-    """Median of 9 seeds at 30,000 evaluations."""
+    """The geometric mean of 16 seeds at 30,000 evaluations."""
     ratios = {part: [] for part in VARIANTS}
     for name in NAMES:
-        full = suite.median_igd(name, 9, [30_000], variant())[0]
+        full = score(name, variant())
         for part, method in VARIANTS.items():
-            ratios[part].append(suite.median_igd(name, 9, [30_000], method)[0] / full)
-    print("| without | geometric mean | worst |\n| --- | --- | --- |")
+            ratios[part].append(score(name, method) / full)
+    print("| without | geometric mean | worst | best |\n| --- | --- | --- | --- |")
     for part, found in ratios.items():
-        print(f"| {part} | {geometric_mean(found):.2f} | {max(found):.3g} on {NAMES[np.argmax(found)]} |")
+        worst, best = (f"{found[i]:.3g} on {NAMES[i]}" for i in (np.argmax(found), np.argmin(found)))
+        print(f"| {part} | {geometric_mean(found):.2f} | {worst} | {best} |")
 
 
 if __name__ == "__main__":

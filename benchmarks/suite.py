@@ -73,10 +73,10 @@ def case(name):
     return Case(problem, problem.front({2: 1000, 3: 1326, 5: 4845, 8: 6435}[problem.n_obj]))
 
 
-def median_igd(name, seeds, budgets, method=None):
+def median_igd(name, seeds, budgets):
     """Ours, after each budget of evaluations."""
     result, scores = None, []
     for budget in budgets:
-        result = minimize(case(name).problem, method=method, max_evals=budget, n_runs=seeds, resume=result)
+        result = minimize(case(name).problem, max_evals=budget, n_runs=seeds, resume=result)
         scores.append(np.median([case(name).igd(result.run(i).pareto()[1]) for i in range(seeds)]))
     return np.array(scores)
