@@ -228,6 +228,7 @@ def _cloud(
     if k == 3:
         ax.view_init(25, 45)
         ax.set_box_aspect(None, zoom=0.88)
+        ax.locator_params(nbins=3)
     return _with_legend(ax)
 
 

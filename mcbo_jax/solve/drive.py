@@ -18,6 +18,7 @@ from mcbo_jax.solve.saver import Saver
 from mcbo_jax.solve.state import State
 
 _PIECE_SECONDS = 0.5  # about how long Ctrl-C and the bar have to wait
+_CALL_SECONDS = 0.03  # with many chunks of runs, shorter calls would be mostly overhead
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +70,7 @@ def drive(
     if engine.traced:
         return _result(engine, advance(at, max(n_steps, at.step)))
     saver, size = Saver(checkpoint, mesh), 1
+    wanted = max(_PIECE_SECONDS, _CALL_SECONDS * len(at.states))
     most = engine.most_steps if engine.record is None else min(engine.most_steps, engine.most_entries * every)
     with progress_bar(progress, mesh, max(at.step, 0), n_steps, "step") as show:
         try:
@@ -78,7 +80,7 @@ def drive(
                 engine.check_history(every)  # a host's entries have no known size before the first
                 show(at.step)
                 seconds = devices.agreed(mesh, time.perf_counter() - began)
-                size = int(np.clip(size * _PIECE_SECONDS / (seconds + 1e-9), 1, min(16 * size, 2**30)))
+                size = int(np.clip(size * wanted / (seconds + 1e-9), 1, min(16 * size, 2**30)))
                 if at.step < n_steps and saver.is_due():
                     saver.write(current)
         except BaseException:
