@@ -10,7 +10,7 @@ from jax import Array, lax
 from mcbo_jax.core.arrays import as_integers
 
 # A least-squares fit of (2^r - 1) / r on [-1/2, 1/2]. The relative error of 2^r is about 1e-7.
-_POWERS = (0.00132186725, 0.00967169794, 0.0555089295, 0.24022238, 0.693146856)
+_POWERS: tuple[Any, ...] = (0.00132186725, 0.00967169794, 0.0555089295, 0.24022238, 0.693146856)
 
 
 @jax.custom_jvp
