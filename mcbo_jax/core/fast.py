@@ -21,7 +21,7 @@ def larger(a: Array, b: Array) -> Array:
 
 @larger.defjvp
 def _larger_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return larger(*primals), jnp.where(primals[0] >= primals[1], *tangents)
+    return larger(*primals), jnp.where(primals[0] >= primals[1], tangents[0], tangents[1])
 
 
 @jax.custom_jvp
