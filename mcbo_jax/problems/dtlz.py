@@ -70,8 +70,8 @@ def dtlz4(n_var: int | None = None, n_obj: int = 3) -> Benchmark:
 
 
 def _degenerate(position: Array, distance: Array) -> Array:
-    squeezed = (1 + 2 * distance * position) / (2 * (1 + distance))
-    return (1 + distance) * sphere(squeezed.at[0].set(position[0]))
+    squeezed = (1 + 2 * distance * position[1:]) / (2 * (1 + distance))
+    return (1 + distance) * sphere(jnp.append(position[0], squeezed))
 
 
 def _arc_front(n: int, m: int) -> np.ndarray:

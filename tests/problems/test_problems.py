@@ -93,3 +93,10 @@ def test_unknown_names_get_a_suggestion():
         problems.get("uf4", nvar=3)
     with pytest.raises(ValueError, match="n_var = 2 is too small"):
         problems.get("uf4", n_var=2)
+
+
+@pytest.mark.parametrize("name", problems.names())
+def test_a_numpy_point_gives_the_same_values(name):
+    problem = problems.get(name)
+    x = sample(problem, 1)
+    np.testing.assert_allclose(problem.fun(x[0]), values(problem, x)[0], rtol=1e-9)
