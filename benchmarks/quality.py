@@ -53,10 +53,18 @@ def many():
     target("30,000 evaluations, geometric mean", geometric_mean(found[:, 1]), most=1, note=note)
 
 
-def unseen():
-    """Shifted, rotated and WFG problems, on which no default was chosen; median of 5 seeds."""
-    found = ratios(suite.MOVED + suite.WFG, 5)
+def summary(found):
     print(f"geometric mean {geometric_mean(found[:, 1]):.3g}, and {geometric_mean(found[:, 0]):.3g} at 5,000")
+
+
+def moved():
+    """Shifted, rotated and WFG problems, median of 5 seeds."""
+    summary(ratios(suite.MOVED + suite.WFG, 5))
+
+
+def unseen():
+    """Problems on which no default was chosen, median of 5 seeds."""
+    summary(ratios(suite.UNSEEN, 5))
 
 
 def cec():
@@ -183,4 +191,4 @@ def reach():
 
 
 if __name__ == "__main__":
-    main(__doc__, timing, fronts, many, unseen, cec, constrained, reach)
+    main(__doc__, timing, fronts, many, moved, unseen, cec, constrained, reach)

@@ -6,18 +6,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import moocore
 import numpy as np
+import shapes
 
 from mcbo_jax import Problem, minimize, problems
-from mcbo_jax.core.weights import even_weights
 
 MAIN = ["p1", "deb2dk"] + [name for name in problems.names() if name[:2] in ("zd", "uf", "dt")]
 MANY = [f"dtlz{i}-m{m}" for m in (5, 8) for i in (1, 2, 3, 4)]
-# Never used to choose a default. Their optima lie inside the box and differ from variable to variable.
+# Their optima lie inside the box and differ from variable to variable.
 MOVED = [
     *(f"{name}-shifted" for name in ("zdt1", "zdt4", "dtlz1", "dtlz3")),
     *(f"{name}-rotated" for name in ("zdt1", "zdt3", "dtlz2", "dtlz7", "uf1")),
 ]
 WFG = ["wfg4", "wfg6", "wfg7", "wfg9"]
+# Never used to choose a default.
+UNSEEN = [
+    *("wfg1-m2", "wfg2-m2", "wfg3-m2", "wfg5", "wfg8"),
+    *("zdt6-shifted", "zdt4-rotated", "dtlz1-rotated", "dtlz5-rotated"),
+    *("do2dk", "fonseca", "ackley", "triangle", "inverted", "convex"),
+]
 CONSTRAINED = ["bnh", "srn", "tnk", "osy", "welded_beam", "truss2d", "carside", "ctp2", "mw3", "c2dtlz2"]
 
 
@@ -42,7 +48,7 @@ def _moved(name, rotate):
         z = jnp.asarray(rotation) @ (x[k:] - centre)
         if name == "uf1":  # its optimum depends on x1: halve it, so that it still fits in the box
             z = 6 * jnp.asarray(rotation) @ (x[k:] - centre / 2)
-        elif name in ("zdt1", "zdt2", "zdt3", "dtlz7"):
+        elif name in ("zdt1", "zdt2", "zdt3", "zdt6", "dtlz7"):
             z = jnp.abs(z)
         elif name.startswith("dtlz"):
             z = z + 0.5
@@ -55,18 +61,20 @@ def pymoo_problem(name):
     from pymoo.problems import get_problem
     from pymoo.problems.multi.srn import SRN
 
-    if name in WFG:
-        return get_problem(name, n_var=14, n_obj=3)
+    if name.startswith("wfg"):
+        return get_problem(name[:4], n_var=14, n_obj=2 if name.endswith("-m2") else 3)
     return SRN() if name == "srn" else get_problem(name)
 
 
 @functools.cache
 def case(name):
     base, _, variant = name.partition("-")
-    if name in WFG:
-        source, weights = pymoo_problem(name), even_weights(1326, 3)
-        front = weights / np.linalg.norm(weights, axis=1, keepdims=True) * [2, 4, 6]
-        return Case(Problem(source.evaluate, source.xl, source.xu, host=True, vectorized=True), front)
+    if name.startswith("wfg"):
+        source = pymoo_problem(name)
+        problem = Problem(source.evaluate, source.xl, source.xu, host=True, vectorized=True)
+        return Case(problem, shapes.wfg_front(name))
+    if name in shapes.PROBLEMS:
+        return Case(*shapes.PROBLEMS[name]())
     if variant in ("shifted", "rotated"):
         return _moved(base, variant == "rotated")
     problem = problems.get(base, n_obj=int(variant[1:])) if variant else problems.get(base)
