@@ -54,7 +54,7 @@ def thinned(found: Survey, frame: Frame, lean: Number, *sizes: int) -> list[Arra
     u = frame.units(found.f)
     if u.shape[1] == 2:
         return [found.rows[along_curve(u, found.on_front, size, lean)] for size in sizes]
-    rows = found.rows[farthest(u, found.on_front, max(sizes), by_gain=True)]
+    rows = found.rows[farthest(u, found.on_front, max(sizes))]
     return [rows[:size] for size in sizes]
 
 
@@ -63,5 +63,4 @@ def representatives(found: Survey, frame: Frame, size: int, lean: Number) -> Arr
     u = frame.units(found.f)
     if u.shape[1] == 2:
         return thinned(found, frame, lean, size)[0]
-    picks = farthest(u, found.on_front, size, by_gain=True)
-    return found.rows[centred(u, found.on_front, picks, lean)]
+    return found.rows[centred(u, found.on_front, size, lean)]

@@ -13,13 +13,16 @@ class Move(NamedTuple):
     """Y = X + mask * (lam (c - X) + (along + sigma B) * (X_a - X_b) + kick B * width of the box)."""
 
     share: Number  # how often it is made, before its gains are known
-    local: Number  # the chance that the batch is drawn from the neighbours, not from all agents
+    floor: Number  # the part of its share that it has without any gains
     fraction: Number  # the chance that a coordinate is in the mask, besides the one that always is
-    lam: Number
-    along: Number
-    scatter: Number  # the standard deviation of `along`
-    sigma: Number
-    kick: Number
+    local: Number = 0.0  # the chance that the batch is drawn from the neighbours, not from all agents
+    lam: Number = 0.0
+    along: Number = 0.0
+    scatter: Number = 0.0  # the standard deviation of `along`
+    sigma: Number = 0.0
+    past: Number = 0.0  # the chance that X_b is a recent proposal of agent b, not its best point
+    kick: Number = 0.0
+    merge: Number = 0.0  # 1 if it starts from X with a group's hints put in; see `core.hints`
 
 
 def partner(neighbours: Array, own: Array, local: Array, draws: Array) -> Array:
@@ -64,10 +67,10 @@ def choose(shares: Array, draws: Array) -> Array:
     return (draws > edges[:-1, None]).sum(axis=0, dtype=np.int32)
 
 
-def tally(kinds: Array, gains: Array, n_kinds: int) -> Array:
-    """Two rows: the sum of the roots of the gains of each kind of move, and how often it was made."""
+def tally(kinds: Array, gains: Array, n_kinds: int, power: Number) -> Array:
+    """Two rows: the sum of a power of the gains of each kind of move, and how often it was made."""
     made = (kinds == lax.iota(np.int32, n_kinds)[:, None]).astype(gains.dtype)
-    return jnp.stack([(made * jnp.sqrt(jnp.maximum(gains, 0))).sum(axis=1), made.sum(axis=1)])
+    return jnp.stack([(made * jnp.maximum(gains, 0) ** power).sum(axis=1), made.sum(axis=1)])
 
 
 def adapted_shares(prior: Array, record: Array, power: Number, floor: Number) -> Array:

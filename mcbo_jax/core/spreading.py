@@ -12,6 +12,8 @@ from mcbo_jax.core.types import Number
 _MOST_EXACT = 2048
 _BLOCK = 256
 _SWEEPS, _BLUR = 32, 0.3
+_PLAIN = 0.26  # the weight of the plain distance in `farthest`
+_CLOUD = 4  # points for each pick in `centred`
 
 
 def along_curve(u: Array, valid: Array, k: int, lean: Number = 0) -> Array:
@@ -50,25 +52,25 @@ def along_curve(u: Array, valid: Array, k: int, lean: Number = 0) -> Array:
     return rows[jnp.take_along_axis(near, cost.argmin(axis=0)[None], axis=0)[0]]
 
 
-def farthest(u: Array, valid: Array, k: int, *, by_gain: bool = False) -> Array:
+def farthest(u: Array, valid: Array, k: int) -> Array:
     """Take, k times, the point farthest from all that are taken, starting from each objective's extreme.
 
-    With `by_gain`, a distance counts only the objectives in which the new point is better, as in IGD+,
-    so that points behind the front come last. Large sets are split into blocks along a curve.
+    A distance counts mostly the objectives in which the new point is better, as in IGD+, so that points
+    behind the front come last. Large sets are split into blocks along a curve.
     """
     u = jnp.where(valid[:, None], u, 0)
     if len(u) <= _MOST_EXACT:
-        return _greedy(u, valid, k, by_gain)[0]
+        return _greedy(u, valid, k)[0]
     order = curve_order(direction(u), last=~valid)
     blocks, counts = in_groups(order, _BLOCK), in_groups(valid[order], _BLOCK)
-    picks, radii = jax.vmap(lambda b, c: _greedy(u[b], c, _BLOCK, by_gain))(blocks, counts)
+    picks, radii = jax.vmap(lambda b, c: _greedy(u[b], c, _BLOCK))(blocks, counts)
     rank = np.iinfo(np.int32).max - as_integers(radii.astype(np.float32).reshape(-1))
     best = order_of(rank.astype(np.uint32), 31)[:k]
     best = jnp.where(radii.reshape(-1)[best] > 0, best, best[0])
     return jnp.take_along_axis(blocks, picks, axis=1).reshape(-1)[best]
 
 
-def _greedy(u: Array, valid: Array, k: int, by_gain: bool) -> tuple[Array, Array]:
+def _greedy(u: Array, valid: Array, k: int) -> tuple[Array, Array]:
     columns = u.T
     # The ends of a front are each objective's highest points if those hold the lowest values too.
     highest = first_least(jnp.where(valid, 1 / (1 + columns), jnp.inf), 1)
@@ -81,28 +83,31 @@ def _greedy(u: Array, valid: Array, k: int, by_gain: bool) -> tuple[Array, Array
         corner = corners[jnp.minimum(turn, len(corners) - 1)]
         pick = jnp.where((turn < len(corners)) & (room[corner] > 0), corner, pick)
         offsets = [column[pick] - column for column in columns]
-        squared = sum((jnp.maximum(z, 0) ** 2 + 1e-4 * z**2 if by_gain else z**2) for z in offsets)
+        squared = sum(jnp.maximum(z, 0) ** 2 + _PLAIN * z**2 for z in offsets)
         return jnp.minimum(room, squared), (pick, room[pick])
 
     return lax.scan(take, jnp.where(valid, 1e20, 0).astype(u.dtype), lax.iota(np.int32, k))[1]
 
 
-def centred(u: Array, valid: Array, picks: Array, lean: Number) -> Array:
-    """Move each pick, other than the first m, to the middle of the points that it stands for.
+def centred(u: Array, valid: Array, k: int, lean: Number) -> Array:
+    """The picks of `farthest`, each but the first m moved to the middle of the part that it stands for.
 
-    This is Lloyd's iteration with blurred cells, which a few points a cell cannot jam. Each pick then
-    becomes the point of its cell that is nearest to a spot `lean` radii ahead of the middle.
+    This is Lloyd's iteration with blurred cells, which a few points a cell cannot jam. It runs on an even
+    cloud of the points, or else the picks would gather where those are dense. Each pick then becomes the
+    point of its cell that is nearest to a spot `lean` radii ahead of the middle.
     """
-    k, m = len(picks), u.shape[1]
+    m = u.shape[1]
     if len(u) > _MOST_EXACT or k <= m:
-        return picks
+        return farthest(u, valid, k)
     u = jnp.where(valid[:, None], u, 0)
+    rows = farthest(u, valid, _CLOUD * k)
+    picks, cloud, counts = rows[:k], u[rows], lax.iota(np.int32, len(rows)) < valid.sum()
     free = (lax.iota(np.int32, k) >= m)[:, None]
-    masses = jnp.column_stack([u, jnp.ones_like(u[:, 0])]) * valid[:, None]
-    variance = (least(squared_distances(u[picks], u), 0) * valid).sum() / jnp.maximum(valid.sum(), 1)
+    masses = jnp.column_stack([cloud, jnp.ones_like(cloud[:, 0])]) * counts[:, None]
+    variance = (least(squared_distances(u[picks], cloud), 0) * counts).sum() / jnp.maximum(counts.sum(), 1)
 
     def sweep(_: int, centres: Array) -> Array:
-        squared = squared_distances(centres, u)
+        squared = squared_distances(centres, cloud)
         shares = jnp.exp((least(squared, 0) - squared) / (_BLUR * variance + 1e-30))
         sums = jnp.matmul(shares / shares.sum(axis=0), masses, precision=lax.Precision.HIGHEST)
         return jnp.where(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcbo_jax.core import moves
+from mcbo_jax.core import hints, moves
 from mcbo_jax.core.acceptance import merit
 from mcbo_jax.core.archive import Survey, admitted, noted, representatives, survey, thinned
 from mcbo_jax.core.arrays import when
@@ -22,8 +22,8 @@ from mcbo_jax.methods.base import Front, Method
 from mcbo_jax.methods.recipe import Recipe
 from mcbo_jax.model import checks
 
-_KIND, _CHOICES, _MASK, _NOISE, _OFFERS = range(1, 6)  # streams of random numbers
-_NEIGHBOURS, _MOST_OFFERS = 20, 10
+_KIND, _CHOICES, _MASK, _NOISE = range(1, 5)  # streams of random numbers
+_NEIGHBOURS = 20
 _SPARE = 512  # small swarms get about this many more places, in the archive and among the recent points
 _FIRST_REVIEW = 3
 
@@ -35,6 +35,7 @@ class Memory(NamedTuple):
     archive: Points
     recent: Points  # proposals that may enter the archive at the next review
     record: Array  # recent gains and trials of each kind of move
+    hints: Array  # for each group of agents, the values of variables that paid off in the last step
     slack: Array | None
     weights: Array | None  # the user's own, which do not adapt
 
@@ -71,22 +72,27 @@ class AutoMCBO(Method):
 
         def propose(own: Array, kind: Array, choices: Array, coins: Array, draws: Array) -> Array:
             move, x = moves.Move(*table[kind].T), agents.x[own]
-            local, pick, spread, depth, *members = choices.T
+            local, pick, spread, depth, past, slot, *members = choices.T
             partners = [moves.partner(memory.chart.neighbours, own, local < move.local, u) for u in members]
             pull = self._consensus(memory, own, partners[2:]) - x
-            gap = agents.x[partners[0]] - agents.x[partners[1]]
+            earlier = memory.recent.x[partners[1] + n * (slot * (len(memory.recent.x) // n)).astype(np.int32)]
+            gap = agents.x[partners[0]] - jnp.where(
+                (past < move.past)[:, None], earlier, agents.x[partners[1]]
+            )
             along = move.along + move.scatter * moves.logistic(spread)
             kick = move.kick * jnp.exp(-recipe.kick_range * depth**2)
             noise = (along[:, None] + move.sigma[:, None] * draws) * gap
             noise += kick[:, None] * draws * (box.sample_upper - box.sample_lower)
-            y = x + self.lam * move.lam[:, None] * pull + self.sigma * noise
+            hinted = hints.followed(x, memory.hints[(slot * len(memory.hints)).astype(np.int32)])
+            y = jnp.where(move.merge[:, None] > 0, hinted, x)
+            y += self.lam * move.lam[:, None] * pull + self.sigma * noise
             return moves.confine(jnp.where(moves.coordinate_mask(move.fraction, pick, coins, box), y, x), box)
 
         return context.by_rows(
             propose,
             lax.iota(np.int32, n),
             self._kinds(memory, context),
-            source.uniform(_CHOICES, (n, 6 + recipe.batch), np.float32).astype(dtype),
+            source.uniform(_CHOICES, (n, 8 + recipe.batch), np.float32).astype(dtype),
             source.uniform(_MASK, (n, d), np.float32),
             source.normal(_NOISE, (n, d), np.float32).astype(dtype),
         )
@@ -102,24 +108,23 @@ class AutoMCBO(Method):
 
         u = self._units(memory, new.f)
         home = jnp.where(now == 0, context.by_rows(lambda u: nearest(chart, direction(u)), u), own)
-        near = chart.neighbours[home, :_MOST_OFFERS].T
-        count = 2 * recipe.offers * source.uniform(_OFFERS, own.shape, np.float32)
-        offered = (lax.iota(np.float32, len(near))[:, None] < count) & (now == 0)
-        targets = jnp.concatenate([own[None], jnp.where(offered, near, own)])
+        near = chart.neighbours[home, : recipe.offers].T
+        targets = jnp.concatenate([own[None], jnp.where(now == 0, near, own)])
         values, held = (
             self._value(memory, u, targets),
             self._value(memory, self._units(memory, agents.f), own),
         )
         winners = best_offers(targets, merit(values, now), merit(held, was))
 
-        gain = jnp.where((now == 0) & (was == 0), (1 - values[:2] / held[targets[:2]]).max(axis=0), 0)
-        gain = jnp.where(now < was, 1 - now / jnp.where(now < was, was, 1), gain)
-        tally = moves.tally(self._kinds(memory, context), gain, len(recipe.moves))
+        gains = jnp.where((now == 0) & (was == 0), 1 - values[:2] / held[targets[:2]], 0)  # own, and at home
+        gains = jnp.where(now < was, 1 - now / jnp.where(now < was, was, 1), gains)
+        tally = moves.tally(self._kinds(memory, context), gains.max(axis=0), len(recipe.moves), recipe.power)
         kept = agents.replace(winners >= 0, new.take(winners))
         memory = memory._replace(
             agents=kept,
             recent=noted(memory.recent, source.step, new, agents.take(home)),
             record=(1 - recipe.forgetting) * memory.record + tally,
+            hints=hints.best_changes(agents.x, new.x, gains[0], len(memory.hints), recipe.sparse),
             slack=next_slack(memory.slack, kept.violation),
         )
         due = ((source.step + 1) % recipe.period == 0) | (source.step == _FIRST_REVIEW)
@@ -173,6 +178,7 @@ class AutoMCBO(Method):
             archive=repeated(n + min(max(3 * n, 64), _SPARE)),
             recent=repeated(n * min(max(_SPARE // n, 1), recipe.period)),
             record=jnp.zeros((2, len(recipe.moves)), dtype),
+            hints=jnp.full((-(-n // recipe.group), sample.x.shape[1]), hints.NONE, dtype),
             slack=slack,
             weights=weights,
         )
@@ -203,8 +209,8 @@ class AutoMCBO(Method):
 
     def _kinds(self, memory: Memory, context: Context) -> Array:
         recipe, dtype = self._recipe, memory.record.dtype
-        prior = jnp.array([move.share for move in recipe.moves], dtype)
-        shares = moves.adapted_shares(prior, memory.record, recipe.adaptation, recipe.least_share)
+        table = moves.Move(*jnp.array(recipe.moves, dtype).T)
+        shares = moves.adapted_shares(table.share, memory.record, recipe.adaptation, table.floor)
         return moves.choose(shares, context.source.uniform(_KIND, memory.agents.violation.shape, np.float32))
 
     def _offset(self, weights: Array | None) -> Number:

@@ -6,28 +6,35 @@ from mcbo_jax.core.moves import Move
 from mcbo_jax.core.types import Number
 
 MOVES = {
-    "along": Move(share=2, local=0.45, fraction=1, lam=0.07, along=0.8, scatter=0.4, sigma=0, kick=0),
-    "drift": Move(share=0.35, local=0.95, fraction=0.7, lam=0.3, along=0.25, scatter=0.4, sigma=0.3, kick=0),
-    "few": Move(share=1.1, local=0.2, fraction=0.12, lam=0.03, along=0.9, scatter=0.15, sigma=0.3, kick=0),
-    "jump": Move(share=1.5, local=0.2, fraction=0.3, lam=1.1, along=0, scatter=0, sigma=0.02, kick=0),
-    "kick": Move(share=4.5, local=1, fraction=0.012, lam=0, along=0, scatter=0, sigma=0, kick=0.48),
+    "along": Move(share=1.9, floor=0.16, fraction=1, local=0.2, lam=0.06, along=0.9, scatter=1.2, past=0.5),
+    "drift": Move(
+        share=1.9, floor=0.09, fraction=1, local=0.8, lam=0.35, along=0.5, scatter=0.17, sigma=0.03, past=0.95
+    ),
+    "merge": Move(share=1.1, floor=0.18, fraction=0.88, merge=1),
+    "jump": Move(share=1.3, floor=0.075, fraction=0.045, local=0.05, lam=1.3, sigma=0.03),
+    "kick": Move(share=5, floor=0.32, fraction=0.004, kick=0.33),
 }
 
 
 class Recipe(NamedTuple):
     moves: tuple[Move, ...] = tuple(MOVES.values())
-    kick_range: Number = 2.4  # a kick is up to exp(kick_range) times smaller than its `kick`
-    adaptation: Number = 0.5  # the power of a move's mean gain in its share
-    least_share: Number = 0.1
-    forgetting: Number = 0.3
-    offset: Number = 0.06  # sub-problems look from this far behind the ideal point
-    augment: Number = 0.05  # the weight of the sum term at three objectives
-    offers: Number = 10.0  # how many sub-problems near its direction a proposal is meant for, on average
-    trade: tuple[Number, Number] = (2e-6, 5e-4)  # see `core.archive.survey`; at two objectives, and at three
-    growth: Number = 2.3  # the power of (m - 1) / 2 in `trade` and in `augment`
-    shrink: Number = 0.5  # the least factor on the extent at a review
-    crowd: Number = 0.75  # the extent shrinks no further than this many times the agents' mean offset
-    lean: tuple[Number, Number] = (0.15, 0.3)  # of picks toward the ideal: at a review, and in the result
+    kick_range: Number = 2.5  # a kick is up to exp(kick_range) times smaller than its `kick`
+    sparse: Number = 3.5  # a step that changes more variables than this leaves no hints
+    power: Number = 0.73  # of each gain in a move's mean gain
+    adaptation: Number = 1.4  # the power of a move's mean gain in its share
+    forgetting: Number = 0.15
+    offset: Number = 0.14  # sub-problems look from this far behind the ideal point
+    augment: Number = 0.022  # the weight of the sum term at three objectives
+    trade: tuple[Number, Number] = (
+        1.4e-7,
+        1.2e-4,
+    )  # see `core.archive.survey`; at two objectives, and at three
+    growth: Number = 3.2  # the power of (m - 1) / 2 in `trade` and in `augment`
+    shrink: Number = 0.38  # the least factor on the extent at a review
+    crowd: Number = 0.7  # the extent shrinks no further than this many times the agents' mean offset
+    lean: tuple[Number, Number] = (0.56, 0.25)  # of picks toward the ideal: at a review, and in the result
+    offers: int = 10  # how many sub-problems near its direction a proposal is offered to
+    group: int = 50  # how many agents pool their hints
     roaming: float = 0.5  # the share of the weights that adapt
     period: int = 10  # steps between reviews
     batch: int = 3

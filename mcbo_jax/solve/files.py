@@ -13,10 +13,11 @@ import numpy as np
 
 from mcbo_jax.core.types import is_traced
 from mcbo_jax.solve import limits
+from mcbo_jax.solve.migrations import VERSION
 from mcbo_jax.solve.result import Result
 from mcbo_jax.solve.trees import describe, rebuild
 
-FORMAT, VERSION = "mcbo_jax", 1
+FORMAT = "mcbo_jax"
 
 
 def save(path: str | os.PathLike[str], result: Result) -> None:
@@ -89,12 +90,13 @@ def _read(archive: zipfile.ZipFile, path: Any) -> Result:
 
     if "format.npy" not in declared or str(member("format")) != FORMAT:
         raise _RefusedError(f"{path} is not a checkpoint of mcbo_jax. Pass another path.")
-    if int(member("version")) > VERSION:
+    version = int(member("version"))
+    if version > VERSION:
         raise _RefusedError(
-            f"{path} has format version {member('version')}, which is newer than this release reads "
+            f"{path} has format version {version}, which is newer than this release reads "
             f"({VERSION}). Upgrade mcbo_jax."
         )
-    result = rebuild(json.loads(member("tree").tobytes()), lambda i: member(f"array_{i}"))
+    result = rebuild(json.loads(member("tree").tobytes()), lambda i: member(f"array_{i}"), version)
     if not isinstance(result, Result):
         raise TypeError("it holds no result")
     return result

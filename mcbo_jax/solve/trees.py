@@ -15,6 +15,7 @@ from mcbo_jax.core.stopping import Watch
 from mcbo_jax.core.types import Points
 from mcbo_jax.methods.auto import Memory
 from mcbo_jax.methods.mcbo import Swarm
+from mcbo_jax.solve.migrations import migrated
 from mcbo_jax.solve.result import Result
 from mcbo_jax.solve.state import State
 from mcbo_jax.solve.table import Sweep
@@ -55,14 +56,14 @@ def describe(node: Any, arrays: list[np.ndarray]) -> Any:
     return {"is": "tuple", "items": items}
 
 
-def rebuild(spec: Any, array: Callable[[int], np.ndarray]) -> Any:
+def rebuild(spec: Any, array: Callable[[int], np.ndarray], version: int) -> Any:
     if not isinstance(spec, dict):
         return spec
     if spec.get("is") == "array":
         return array(spec["index"])[()]
-    items = [rebuild(item, array) for item in spec["items"]]
+    items = [rebuild(item, array, version) for item in spec["items"]]
     if "class" in spec:
-        return _OWN[spec["class"]](**dict(zip(spec["keys"], items)))
+        return _OWN[spec["class"]](**migrated(version, spec["class"], dict(zip(spec["keys"], items))))
     if spec["is"] == "record":
         return _record(spec["name"], tuple(spec["keys"]))(*items)
     if "keys" in spec:
