@@ -10,8 +10,13 @@ from measure import geometric_mean, main
 from mcbo_jax import AutoMCBO, minimize
 from mcbo_jax.methods.recipe import MOVES, Recipe
 
-NAMES = ["zdt3", "zdt4", "uf1", "uf3", "uf4", "uf6", "uf7", "uf8", "dtlz1", "dtlz3", "dtlz4", "dtlz7"]
+NAMES = [
+    *("zdt3", "zdt4", "uf1", "uf3", "uf6", "uf8", "uf10", "dtlz1", "dtlz3", "dtlz4", "dtlz7"),
+    *("dtlz1-m5", "dtlz3-m8", "zdt4-shifted", "zdt1-rotated", "uf1-rotated"),
+]
+BUDGETS = (5000, 30_000)
 FULL = Recipe()
+SHAPE = ("offers", "group", "roaming", "period", "batch", "archive")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,50 +36,52 @@ class Variant(AutoMCBO):
         return {}
 
 
-def variant(lam=1.0, **changes):
+def variant(alpha=5.0, lam=1.0, **changes):
     numbers = FULL._replace(**changes)._asdict()
-    shape = tuple((name, numbers.pop(name)) for name in ("roaming", "period", "batch", "archive"))
-    return Variant(lam=lam, numbers=numbers, shape=shape)
+    shape = tuple((name, numbers.pop(name)) for name in SHAPE)
+    return Variant(alpha=alpha, lam=lam, numbers=numbers, shape=shape)
+
+
+def scores(name, method, seeds=16):
+    """IGD by budget and seed."""
+    case, result, found = suite.case(name), None, []
+    for budget in BUDGETS:
+        result = minimize(case.problem, method=method, max_evals=budget, n_runs=seeds, resume=result)
+        found.append([case.igd(f) for f in np.asarray(result.fun)])
+    return np.array(found)
+
+
+def with_moves(**changes):
+    """The moves, with other numbers in the named ones."""
+    return tuple(move._replace(**changes.get(name, {})) for name, move in MOVES.items())
 
 
 VARIANTS = {
+    "nothing (alpha = 5.01, to show the noise)": variant(alpha=5.01),
     "the drift toward the consensus": variant(lam=0.0),
-    **{
-        f"the move `{name}`": variant(
-            moves=tuple(m._replace(share=0.0) if m is move else m for m in FULL.moves)
-        )
-        for name, move in MOVES.items()
-    },
+    **{f"the move `{name}`": variant(moves=with_moves(**{name: {"share": 0.0}})) for name in MOVES},
     "shares that follow the gains": variant(adaptation=0.0),
-    "offers to other sub-problems": variant(offers=0.0),
+    "offers to other sub-problems": variant(offers=0),
     "the sum term": variant(augment=0.0),
     "the offset from the ideal point": variant(offset=1e-3),
     "the trade-off limit in dominance": variant(trade=(0.0, 0.0)),
-    "a frame that shrinks slowly": variant(shrink=0.0, crowd=0.0),
-    "picks that lean toward the ideal": variant(lean=(0.0, 0.0)),
     "roaming weights": variant(roaming=0.0),
     "the archive": variant(archive=False),
 }
 
 
-def score(name, method):
-    """Not the median, which jumps on problems where about half of the runs end on a local front."""
-    case = suite.case(name)
-    result = minimize(case.problem, method=method, max_evals=30_000, n_runs=16)
-    return geometric_mean([case.igd(f) for f in np.asarray(result.fun)])
-
-
 def table():
-    """The geometric mean of 16 seeds at 30,000 evaluations."""
+    """Geometric means over seeds: a median jumps where about half of the runs end on a local front."""
     ratios = {part: [] for part in VARIANTS}
     for name in NAMES:
-        full = score(name, variant())
+        full = scores(name, variant())
         for part, method in VARIANTS.items():
-            ratios[part].append(score(name, method) / full)
-    print("| without | geometric mean | worst | best |\n| --- | --- | --- | --- |")
+            ratios[part].append([geometric_mean(row) for row in scores(name, method) / full])
+    print("| without | at 5,000 | at 30,000 | worst at 30,000 | best at 30,000 |\n" + "| --- " * 5 + "|")
     for part, found in ratios.items():
-        worst, best = (f"{found[i]:.3g} on {NAMES[i]}" for i in (np.argmax(found), np.argmin(found)))
-        print(f"| {part} | {geometric_mean(found):.2f} | {worst} | {best} |")
+        early, late = np.transpose(found)
+        worst, best = (f"{late[i]:.3g} on {NAMES[i]}" for i in (late.argmax(), late.argmin()))
+        print(f"| {part} | {geometric_mean(early):.2f} | {geometric_mean(late):.2f} | {worst} | {best} |")
 
 
 if __name__ == "__main__":

@@ -49,18 +49,18 @@ def survey(f: Array, counts: Array, frame: Frame, trade: Number) -> Survey:
     return Survey(lax.iota(np.int32, len(f)), f, non_dominated(u, counts))
 
 
-def thinned(found: Survey, frame: Frame, lean: Number, *sizes: int) -> list[Array]:
+def thinned(found: Survey, frame: Frame, *sizes: int) -> list[Array]:
     """For each size, that many rows spread over the front."""
     u = frame.units(found.f)
     if u.shape[1] == 2:
-        return [found.rows[along_curve(u, found.on_front, size, lean)] for size in sizes]
+        return [found.rows[along_curve(u, found.on_front, size)] for size in sizes]
     rows = found.rows[farthest(u, found.on_front, max(sizes))]
     return [rows[:size] for size in sizes]
 
 
-def representatives(found: Survey, frame: Frame, size: int, lean: Number) -> Array:
+def representatives(found: Survey, frame: Frame, size: int) -> Array:
     """As `thinned`, with more care for evenness."""
     u = frame.units(found.f)
     if u.shape[1] == 2:
-        return thinned(found, frame, lean, size)[0]
-    return found.rows[centred(u, found.on_front, size, lean)]
+        return thinned(found, frame, size)[0]
+    return found.rows[centred(u, found.on_front, size)]

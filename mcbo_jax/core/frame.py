@@ -5,8 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mcbo_jax.core.types import Number
-
 _FAR = 1e9  # in extents; its square must not overflow
 
 
@@ -28,16 +26,13 @@ def reach(f: Array, counts: Array, ideal: Array) -> Array:
     return jnp.where(counts[:, None], f - ideal, 0).max(axis=0)
 
 
-def mean_offset(f: Array, counts: Array, ideal: Array) -> Array:
-    return (jnp.where(counts[:, None], f - ideal, 0) / jnp.maximum(counts.sum(), 1)).sum(axis=0)
-
-
 def first_frame(f: Array, counts: Array) -> Frame:
     ideal = lowest(f, counts, jnp.zeros_like(f[0]))
-    extent = mean_offset(f, counts, ideal)
+    extent = (jnp.where(counts[:, None], f - ideal, 0) / jnp.maximum(counts.sum(), 1)).sum(axis=0)
     return Frame(ideal, jnp.where(extent > 0, extent, jnp.where(ideal != 0, jnp.abs(ideal), 1)))
 
 
-def next_extent(old: Array, measured: Array, shrink: Number) -> Array:
-    """Follow the front, but shrink slowly: a front that has collapsed for a moment must be able to grow."""
-    return jnp.where(measured > jnp.finfo(old.dtype).tiny * 16, jnp.maximum(measured, shrink * old), old)
+def fitted(frame: Frame, f: Array, counts: Array) -> Frame:
+    """The frame that just holds the rows that count. An objective in which they are all ideal keeps its unit."""
+    extent = reach(f, counts, frame.ideal)
+    return Frame(frame.ideal, jnp.where(extent > jnp.finfo(f.dtype).tiny * 16, extent, frame.extent))

@@ -7,7 +7,6 @@ from jax import Array, lax
 
 from mcbo_jax.core.arrays import as_integers, first_least, in_groups, least, order_of, squared_distances
 from mcbo_jax.core.curve import curve_order, direction
-from mcbo_jax.core.types import Number
 
 _MOST_EXACT = 2048
 _BLOCK = 256
@@ -16,11 +15,8 @@ _PLAIN = 0.26  # the weight of the plain distance in `farthest`
 _CLOUD = 4  # points for each pick in `centred`
 
 
-def along_curve(u: Array, valid: Array, k: int, lean: Number = 0) -> Array:
-    """k points at equal arc lengths of a front that is given in order, with both ends. Gaps cost nothing.
-
-    Each is the point nearest to a spot `lean` spacings ahead of the front, so that laggards are passed over.
-    """
+def along_curve(u: Array, valid: Array, k: int) -> Array:
+    """k points at equal arc lengths of a front that is given in order, with both ends. Gaps cost nothing."""
     n, count = len(u), valid.sum()
     index = lax.iota(np.int32, n)
     rows = jnp.zeros_like(index).at[jnp.where(valid, jnp.cumsum(valid) - 1, n)].set(index, mode="drop")
@@ -35,21 +31,12 @@ def along_curve(u: Array, valid: Array, k: int, lean: Number = 0) -> Array:
 
     spacing = lax.fori_loop(0, 6, tighten, jnp.asarray(jnp.inf, u.dtype))
     length = jnp.cumsum(jnp.minimum(gaps / spacing, 1))
-    turn = lax.iota(np.int32, k)
-    shares = turn.astype(u.dtype) / (k - 1) if k > 1 else jnp.full(1, 0.5, u.dtype)
+    shares = lax.iota(u.dtype, k) / (k - 1) if k > 1 else jnp.full(1, 0.5, u.dtype)
     targets, last = length[-1] * shares, jnp.maximum(count - 1, 0)
     search = "compare_all" if k * n <= 2**16 else "scan"
     after = jnp.minimum(jnp.searchsorted(length, targets, method=search), last)
-    near = jnp.clip(after + np.arange(-3, 3)[:, None], 0, last)
-    anchors = u[after]
-    chord = anchors[jnp.minimum(turn + 2, k - 1)] - anchors[jnp.maximum(turn - 2, 0)]
-    offsets = u[near] - anchors
-    lag = (offsets[..., 1] * chord[:, 0] - offsets[..., 0] * chord[:, 1]) / (
-        jnp.hypot(*chord.T) * spacing + 1e-30
-    )
-    inner = (turn > 0) & (turn < k - 1) & (count > k)
-    cost = (length[near] - targets) ** 2 + 2 * lean * jnp.where(inner, jnp.clip(lag, -1, 1), 0)
-    return rows[jnp.take_along_axis(near, cost.argmin(axis=0)[None], axis=0)[0]]
+    before = jnp.maximum(after - 1, 0)
+    return rows[jnp.where(targets - length[before] < length[after] - targets, before, after)]
 
 
 def farthest(u: Array, valid: Array, k: int) -> Array:
@@ -89,12 +76,12 @@ def _greedy(u: Array, valid: Array, k: int) -> tuple[Array, Array]:
     return lax.scan(take, jnp.where(valid, 1e20, 0).astype(u.dtype), lax.iota(np.int32, k))[1]
 
 
-def centred(u: Array, valid: Array, k: int, lean: Number) -> Array:
+def centred(u: Array, valid: Array, k: int) -> Array:
     """The picks of `farthest`, each but the first m moved to the middle of the part that it stands for.
 
     This is Lloyd's iteration with blurred cells, which a few points a cell cannot jam. It runs on an even
     cloud of the points, or else the picks would gather where those are dense. Each pick then becomes the
-    point of its cell that is nearest to a spot `lean` radii ahead of the middle.
+    point of its cell that is nearest to the middle.
     """
     m = u.shape[1]
     if len(u) > _MOST_EXACT or k <= m:
@@ -116,6 +103,5 @@ def centred(u: Array, valid: Array, k: int, lean: Number) -> Array:
 
     centres = lax.fori_loop(0, _SWEEPS, sweep, u[picks])
     own = (first_least(squared_distances(centres, u), 0)[:, None] == lax.iota(np.int32, k)) & valid[:, None]
-    ahead = centres - lean * jnp.sqrt(variance / m)
-    best = first_least(jnp.where(own, squared_distances(u, ahead), jnp.inf), 0)
+    best = first_least(jnp.where(own, squared_distances(u, centres), jnp.inf), 0)
     return jnp.where(free[:, 0] & own.any(axis=0), best, picks)

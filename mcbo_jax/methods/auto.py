@@ -12,7 +12,7 @@ from mcbo_jax.core.acceptance import merit
 from mcbo_jax.core.archive import Survey, admitted, noted, representatives, survey, thinned
 from mcbo_jax.core.arrays import when
 from mcbo_jax.core.curve import direction
-from mcbo_jax.core.frame import Frame, first_frame, lowest, mean_offset, next_extent, reach
+from mcbo_jax.core.frame import Frame, first_frame, fitted, lowest
 from mcbo_jax.core.neighbours import Chart, make_chart, nearest
 from mcbo_jax.core.offers import achievement, best_offers
 from mcbo_jax.core.slack import next_slack, relaxed
@@ -132,12 +132,12 @@ class AutoMCBO(Method):
 
     def _review(self, memory: Memory) -> Memory:
         """Update the archive and the frame, and spread the roaming weights over the front."""
-        fixed, size, lean = self._fixed(memory), len(memory.archive.x), self._recipe.lean[0]
+        fixed, size = self._fixed(memory), len(memory.archive.x)
         roaming = len(memory.agents.x) - fixed
         pool, found, frame = self._survey(memory, memory.slack)
-        kept, seats = thinned(found, frame, lean, size, max(roaming, 1))
+        kept, seats = thinned(found, frame, size, max(roaming, 1))
         if memory.slack is not None:  # agents may bend the constraints for now; the archive may not
-            kept = thinned(*self._survey(memory, None)[1:], lean, size)[0]
+            kept = thinned(*self._survey(memory, None)[1:], size)[0]
         memory = memory._replace(archive=pool.take(kept), frame=frame)
         if not roaming:
             return memory
@@ -153,10 +153,9 @@ class AutoMCBO(Method):
         counts = admitted(relaxed(pool.violation, slack))
         if memory.slack is not None:
             ideal = lowest(pool.f, counts, ideal)
-        found = survey(pool.f, counts, Frame(ideal, extent), recipe.trade_at(len(ideal)))
-        crowd = jnp.minimum(recipe.crowd * mean_offset(agents.f, counts[: len(agents.f)], ideal), extent)
-        measured = jnp.maximum(reach(found.f, found.on_front, ideal), crowd)
-        return pool, found, Frame(ideal, next_extent(extent, measured, recipe.shrink))
+        frame = Frame(ideal, extent)
+        found = survey(pool.f, counts, frame, recipe.trade_at(len(ideal)))
+        return pool, found, fitted(frame, found.f, found.on_front)
 
     def _start(self, sample: Points, weights: Array | None, slack: Array | None) -> Memory:
         (n, m), dtype, recipe = sample.f.shape, sample.f.dtype, self._recipe
@@ -187,9 +186,8 @@ class AutoMCBO(Method):
         no = jnp.zeros((), bool)
         if memory.weights is not None:
             return Front(memory.agents, memory.weights, no)
-        pool, found, (ideal, extent) = self._survey(memory, None)
-        frame = Frame(ideal, next_extent(extent, reach(found.f, found.on_front, ideal), 0))
-        points = pool.take(representatives(found, frame, len(memory.agents.x), self._recipe.lean[1]))
+        pool, found, frame = self._survey(memory, None)
+        points = pool.take(representatives(found, frame, len(memory.agents.x)))
         return Front(points, direction(1 / (frame.units(points.f) + 1e-6)), no)
 
     def _rows(self, n_agents: int) -> tuple[int, int]:

@@ -25,14 +25,8 @@ class Recipe(NamedTuple):
     forgetting: Number = 0.15
     offset: Number = 0.14  # sub-problems look from this far behind the ideal point
     augment: Number = 0.022  # the weight of the sum term at three objectives
-    trade: tuple[Number, Number] = (
-        1.4e-7,
-        1.2e-4,
-    )  # see `core.archive.survey`; at two objectives, and at three
+    trade: tuple[Number, Number] = (1.4e-7, 1.2e-4)  # at two objectives and at three; see `core.archive`
     growth: Number = 3.2  # the power of (m - 1) / 2 in `trade` and in `augment`
-    shrink: Number = 0.38  # the least factor on the extent at a review
-    crowd: Number = 0.7  # the extent shrinks no further than this many times the agents' mean offset
-    lean: tuple[Number, Number] = (0.56, 0.25)  # of picks toward the ideal: at a review, and in the result
     offers: int = 10  # how many sub-problems near its direction a proposal is offered to
     group: int = 50  # how many agents pool their hints
     roaming: float = 0.5  # the share of the weights that adapt
