@@ -6,20 +6,20 @@ from mcbo_jax.core.moves import Move
 from mcbo_jax.core.types import Number
 
 MOVES = {
-    "along": Move(share=1.9, floor=0.16, fraction=1, local=0.2, lam=0.06, along=0.9, scatter=1.2, past=0.5),
+    "along": Move(share=3, floor=0.16, fraction=1, local=0.2, lam=0.06, along=0.9, scatter=1.2, past=0.5),
     "drift": Move(
-        share=1.9, floor=0.09, fraction=1, local=0.8, lam=0.35, along=0.5, scatter=0.17, sigma=0.03, past=0.95
+        share=2.5, floor=0.09, fraction=1, local=0.8, lam=0.35, along=0.5, scatter=0.17, sigma=0.03, past=0.95
     ),
-    "merge": Move(share=1.1, floor=0.18, fraction=0.88, merge=1),
-    "jump": Move(share=1.3, floor=0.075, fraction=0.045, local=0.05, lam=1.3, sigma=0.03),
-    "kick": Move(share=5, floor=0.32, fraction=0.004, kick=0.33),
+    "merge": Move(share=3, floor=0.18, fraction=0.88, merge=1),
+    "jump": Move(share=0.9, floor=0.075, fraction=0.045, local=0.05, lam=1.3, sigma=0.03),
+    "kick": Move(share=7, floor=0.7, fraction=0.004, kick=0.5),
 }
 
 
 class Recipe(NamedTuple):
     moves: tuple[Move, ...] = tuple(MOVES.values())
-    kick_range: Number = 2.5  # a kick is up to exp(kick_range) times smaller than its `kick`
-    sparse: Number = 3.5  # a step that changes more variables than this leaves no hints
+    kick_range: Number = 3.2  # a kick is up to exp(kick_range) times smaller than its `kick`
+    sparse: Number = 2  # a step that changes more variables than this leaves no hints
     power: Number = 0.73  # of each gain in a move's mean gain
     adaptation: Number = 1.4  # the power of a move's mean gain in its share
     forgetting: Number = 0.15
