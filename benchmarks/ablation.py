@@ -11,7 +11,7 @@ from mcbo_jax import AutoMCBO, minimize
 from mcbo_jax.methods.recipe import MOVES, Recipe
 
 NAMES = [
-    *("zdt3", "zdt4", "uf1", "uf3", "uf6", "uf8", "uf10", "dtlz1", "dtlz3", "dtlz4", "dtlz7"),
+    *("zdt3", "zdt4", "uf1", "uf3", "uf5", "uf6", "uf8", "uf10", "dtlz1", "dtlz3", "dtlz4", "dtlz7"),
     *("dtlz1-m5", "dtlz3-m8", "zdt4-shifted", "zdt1-rotated", "uf1-rotated"),
 ]
 BUDGETS = (5000, 30_000)
@@ -61,6 +61,7 @@ VARIANTS = {
     "the drift toward the consensus": variant(lam=0.0),
     **{f"the move `{name}`": variant(moves=with_moves(**{name: {"share": 0.0}})) for name in MOVES},
     "shares that follow the gains": variant(adaptation=0.0),
+    "more kicks for variables that trade": variant(focus=(0.0, 0.0)),
     "offers to other sub-problems": variant(offers=0),
     "the sum term": variant(augment=0.0),
     "the offset from the ideal point": variant(offset=1e-3),

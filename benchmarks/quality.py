@@ -67,6 +67,17 @@ def unseen():
     summary(ratios(suite.UNSEEN, 5))
 
 
+def luck():
+    """Problems on which runs end in two distinct ways, so that the median of a few seeds is a lottery."""
+    print("| problem | best peer's median | our lower quartile | median | upper quartile |\n" + "| --- " * 5 + "|")
+    for name, seeds in [("uf6", 11), ("uf10", 11), ("wfg6", 5), ("wfg9", 5)]:
+        case = suite.case(name)
+        result = mcbo.minimize(case.problem, max_evals=30_000, n_runs=128, key=1)
+        ours = np.quantile([case.igd(f) for f in np.asarray(result.fun)], [0.25, 0.5, 0.75])
+        best = min(np.median(peers.igd(peer, name, seeds), axis=0)[1] for peer in peers.peers_for(name))
+        print(f"| {name} |", " | ".join(f"{value:.3f}" for value in (best, *ours)), "|", flush=True)
+
+
 def cec():
     """The CEC 2009 protocol: d = 30, 300,000 evaluations, mean of 30 runs."""
     wins = 0
@@ -191,4 +202,4 @@ def reach():
 
 
 if __name__ == "__main__":
-    main(__doc__, timing, fronts, many, moved, unseen, cec, constrained, reach)
+    main(__doc__, timing, fronts, many, moved, unseen, luck, cec, constrained, reach)

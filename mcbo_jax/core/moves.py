@@ -48,11 +48,11 @@ def batch_consensus(x: list[Array], values: Array, alpha: Number) -> Array:
     return x[0] + sum(mass[:, None] * (member - x[0]) for mass, member in zip(masses[1:], x[1:]))
 
 
-def coordinate_mask(fraction: Array, pick: Array, draws: Array, box: Box) -> Array:
-    """Each coordinate with chance `fraction`, and the one free coordinate that `pick` in (0, 1) names."""
-    free = jnp.cumsum(box.lower < box.upper)
-    always = free == 1 + (pick * free[-1]).astype(free.dtype)[:, None]
-    return always | (draws < fraction[:, None])
+def coordinate_mask(fraction: Array, pick: Array, draws: Array, chances: Array) -> Array:
+    """Each coordinate with chance `fraction`, and one that `pick` in (0, 1) names in proportion to `chances`."""
+    edges = jnp.concatenate([jnp.zeros_like(chances[:1]), jnp.cumsum(chances)])
+    spot = pick[:, None] * edges[-1]
+    return ((edges[:-1] < spot) & (spot <= edges[1:])) | (draws < fraction[:, None])
 
 
 def confine(y: Array, box: Box) -> Array:

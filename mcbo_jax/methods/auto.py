@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcbo_jax.core import hints, moves
+from mcbo_jax.core import focus, hints, moves
 from mcbo_jax.core.acceptance import merit
 from mcbo_jax.core.archive import Survey, admitted, noted, representatives, survey, thinned
 from mcbo_jax.core.arrays import when
@@ -36,6 +36,7 @@ class Memory(NamedTuple):
     recent: Points  # proposals that may enter the archive at the next review
     record: Array  # recent gains and trials of each kind of move
     hints: Array  # for each group of agents, the values of variables that paid off in the last step
+    trades: Array  # for each variable, how often changing it traded one objective for another
     slack: Array | None
     weights: Array | None  # the user's own, which do not adapt
 
@@ -69,6 +70,7 @@ class AutoMCBO(Method):
         recipe, box, source, agents = self._recipe, context.box, context.source, memory.agents
         (n, d), dtype = agents.x.shape, agents.x.dtype
         table = jnp.array(recipe.moves, dtype)
+        chances = focus.chances(memory.trades, box, *recipe.focus)
 
         def propose(own: Array, kind: Array, choices: Array, coins: Array, draws: Array) -> Array:
             move, x = moves.Move(*table[kind].T), agents.x[own]
@@ -86,7 +88,8 @@ class AutoMCBO(Method):
             hinted = hints.followed(x, memory.hints[(slot * len(memory.hints)).astype(np.int32)])
             y = jnp.where(move.merge[:, None] > 0, hinted, x)
             y += self.lam * move.lam[:, None] * pull + self.sigma * noise
-            return moves.confine(jnp.where(moves.coordinate_mask(move.fraction, pick, coins, box), y, x), box)
+            mask = moves.coordinate_mask(move.fraction, pick, coins, chances)
+            return moves.confine(jnp.where(mask, y, x), box)
 
         return context.by_rows(
             propose,
@@ -125,6 +128,7 @@ class AutoMCBO(Method):
             recent=noted(memory.recent, source.step, new, agents.take(home)),
             record=(1 - recipe.forgetting) * memory.record + tally,
             hints=hints.best_changes(agents.x, new.x, gains[0], len(memory.hints), recipe.sparse),
+            trades=recipe.lasting * memory.trades + focus.trades(agents, new).astype(memory.trades.dtype),
             slack=next_slack(memory.slack, kept.violation),
         )
         due = ((source.step + 1) % recipe.period == 0) | (source.step == _FIRST_REVIEW)
@@ -178,6 +182,7 @@ class AutoMCBO(Method):
             recent=repeated(n * min(max(_SPARE // n, 1), recipe.period)),
             record=jnp.zeros((2, len(recipe.moves)), dtype),
             hints=jnp.full((-(-n // recipe.group), sample.x.shape[1]), hints.NONE, dtype),
+            trades=jnp.zeros((2, sample.x.shape[1]), dtype),
             slack=slack,
             weights=weights,
         )

@@ -20,6 +20,8 @@ class Recipe(NamedTuple):
     moves: tuple[Move, ...] = tuple(MOVES.values())
     kick_range: Number = 3.2  # a kick is up to exp(kick_range) times smaller than its `kick`
     sparse: Number = 2  # a step that changes more variables than this leaves no hints
+    focus: tuple[Number, Number] = (0.45, 0.2)  # see `core.focus.chances`
+    lasting: Number = 0.995  # the factor on the record of trades at each step
     power: Number = 0.73  # of each gain in a move's mean gain
     adaptation: Number = 1.4  # the power of a move's mean gain in its share
     forgetting: Number = 0.15

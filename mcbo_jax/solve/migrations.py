@@ -8,8 +8,9 @@ VERSION = 2
 
 
 def migrated(version: int, name: str, fields: dict[str, Any]) -> dict[str, Any]:
-    if version < 2 and name == "Memory":  # version 2 has a row of hints for every 50 agents; -inf is no hint
+    if version < 2 and name == "Memory":
         x = fields["agents"].x
         *runs, n, d = x.shape
-        fields = {**fields, "hints": np.full((*runs, -(-n // 50), d), -np.inf, x.dtype)}
+        hints = np.full((*runs, -(-n // 50), d), -np.inf, x.dtype)  # none, for each group of 50 agents
+        fields = {**fields, "hints": hints, "trades": np.zeros((*runs, 2, d), x.dtype)}
     return fields
