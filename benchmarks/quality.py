@@ -69,7 +69,11 @@ def unseen():
 
 def luck():
     """Problems on which runs end in two distinct ways, so that the median of a few seeds is a lottery."""
-    print("| problem | best peer's median | our lower quartile | median | upper quartile |\n" + "| --- " * 5 + "|")
+    print(
+        "| problem | best peer's median | our lower quartile | median | upper quartile |\n"
+        + "| --- " * 5
+        + "|"
+    )
     for name, seeds in [("uf6", 11), ("uf10", 11), ("wfg6", 5), ("wfg9", 5)]:
         case = suite.case(name)
         result = mcbo.minimize(case.problem, max_evals=30_000, n_runs=128, key=1)

@@ -20,7 +20,7 @@ def trades(old: Points, new: Points) -> Array:
 
 
 def chances(record: Array, box: Box, focus: Number, most: Number) -> Array:
-    """Equal for all free variables, but raised to a part of `focus` for those that trade, and to `most` at most."""
+    """Equal for the free variables, except that those that trade share `focus`, up to `most` each."""
     free = (box.lower < box.upper).astype(record.dtype)
     rate = (record[0] / (record[1] + 1)) ** 2
     raised = jnp.minimum(focus * rate / (rate.sum() + 1e-30), most)

@@ -33,6 +33,6 @@ def first_frame(f: Array, counts: Array) -> Frame:
 
 
 def fitted(frame: Frame, f: Array, counts: Array) -> Frame:
-    """The frame that just holds the rows that count. An objective in which they are all ideal keeps its unit."""
+    """The frame that just holds the rows that count. An objective with no spread keeps its unit."""
     extent = reach(f, counts, frame.ideal)
     return Frame(frame.ideal, jnp.where(extent > jnp.finfo(f.dtype).tiny * 16, extent, frame.extent))

@@ -17,7 +17,8 @@ NONE = -np.inf
 def best_changes(old: Array, new: Array, gains: Array, groups: int, most: Number) -> Array:
     """For each group and variable, the new value with the highest gain per changed variable, or `NONE`.
 
-    Row i is in group i mod `groups`. Rows that changed more than `most` variables do not count.
+    Row i is in group i mod `groups`, and the last row also fills the groups that are one short. Rows that
+    changed more than `most` variables do not count.
     """
     changed = new != old
     count = changed.sum(axis=1, dtype=np.int32)

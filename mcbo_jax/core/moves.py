@@ -49,7 +49,7 @@ def batch_consensus(x: list[Array], values: Array, alpha: Number) -> Array:
 
 
 def coordinate_mask(fraction: Array, pick: Array, draws: Array, chances: Array) -> Array:
-    """Each coordinate with chance `fraction`, and one that `pick` in (0, 1) names in proportion to `chances`."""
+    """Each coordinate with chance `fraction`, and one that `pick` in (0, 1) draws by `chances`."""
     edges = jnp.concatenate([jnp.zeros_like(chances[:1]), jnp.cumsum(chances)])
     spot = pick[:, None] * edges[-1]
     return ((edges[:-1] < spot) & (spot <= edges[1:])) | (draws < fraction[:, None])

@@ -196,10 +196,11 @@ def constrained(x):
 
 
 @pytest.mark.parametrize(
-    ("name", "method"), [("auto", None), ("mcbo", MCBO(acceptance="smoothed", repulsion="morse"))]
+    ("name", "method"),
+    [("v1_auto", None), ("v1_mcbo", MCBO(acceptance="smoothed", repulsion="morse")), ("v2_auto", None)],
 )
-def test_version_1_files_open_and_go_on(path, name, method):
-    path.write_bytes((DATA / f"v1_{name}.npz").read_bytes())
+def test_files_of_every_version_open_and_go_on(path, name, method):
+    path.write_bytes((DATA / f"{name}.npz").read_bytes())
     old = load(path)
     assert (old.n_steps, old.n_evals, old.names, old.history["low"].shape) == (4, 300, ("a", "b"), (5, 2))
     np.testing.assert_allclose(old.fun, [b_host(x) for x in old.x])
@@ -209,6 +210,20 @@ def test_version_1_files_open_and_go_on(path, name, method):
     )
     assert (new.n_evals, new.success) == (780, True)
     np.testing.assert_array_equal(new.history["low"][:5], old.history["low"])
+
+
+def test_a_version_1_file_of_two_runs_is_migrated_whole(path):
+    old = load(DATA / "v1_runs.npz")
+    save(path, old)
+    with np.load(DATA / "v1_runs.npz") as before, np.load(path) as after:
+        kept = [after[name].tobytes() for name in after]
+        assert all(before[name].tobytes() in kept for name in before if name.startswith("array"))
+    options = {"host": True, "names": ["a", "b"], "n_agents": 60, "n_steps": 12, "n_runs": 2}
+    new = minimize(
+        constrained, LOWER, UPPER, checkpoint=path, record=lambda x, f: {"low": f.min(axis=0)}, **options
+    )
+    assert new.n_evals.tolist() == [780, 780]
+    assert (new.fun.min(axis=1) < old.fun.min(axis=1)).all()
 
 
 def test_a_version_1_sweep_opens():
