@@ -159,13 +159,15 @@ class HostEngine(Engine):
 
 
 def make_engine(job: Job, runs: Runs, methods: Any, record: Any = None, traced: bool = False) -> Engine:
+    if record is not None and not callable(record):
+        raise TypeError(f"record must be a function of (x, f), got {record!r:.80}.")
     return (HostEngine if job.plan.objective is None else Engine)(job, runs, methods, record, traced)
 
 
 def _start(plan: Any, setup: Setup, number: Any, key: Any, origin: Any) -> State:
     if number is not None:
         key = jnp.stack(threefry(key, np.uint32(0), number))
-    return steps.init(plan, setup, steps.empty(setup, key, origin))
+    return steps.init(plan, setup, key, origin)
 
 
 def _tell(plan: Any, setup: Setup, own: Any) -> State:

@@ -77,8 +77,6 @@ def minimize(
     checks.choice("gradient", gradient, ("implicit", "unrolled", "none"))
     every, key = checks.whole("record_every", record_every, 1), key_words(key)
     n_runs = None if n_runs is None else checks.whole("n_runs", n_runs, 1)
-    if record is not None and not callable(record):
-        raise TypeError(f"record must be a function of (x, f), got {record!r:.80}.")
     check_runnable(problem, mesh)
     saved = None if checkpoint is None else saved_at(checkpoint)
     earlier = resume if saved is None else saved

@@ -11,7 +11,7 @@ from mcbo_jax.core.types import is_traced
 from mcbo_jax.model import host
 from mcbo_jax.model.problem import Problem
 from mcbo_jax.solve import steps
-from mcbo_jax.solve.plan import Job, Plan, Setup, default_dtype, key_words, prepare, under_jit
+from mcbo_jax.solve.plan import Job, default_dtype, key_words, prepare, under_jit
 from mcbo_jax.solve.result import Result, make_result
 from mcbo_jax.solve.resume import origin_of
 from mcbo_jax.solve.state import State
@@ -41,7 +41,7 @@ class Solver:
         """The state at the start of a run."""
         key = key_words(key)
         job = self._job(None, key)
-        state = _run(job, _init, key, origin_of(job, key))
+        state = _run(job, steps.init, key, origin_of(job, key))
         return self.step(state) if job.plan.objective is None and job.problem.fun is not None else state
 
     def ask(self, state: State) -> tuple[Any, State]:
@@ -100,10 +100,6 @@ class Solver:
             with jax.ensure_compile_time_eval():
                 self._jobs[traced, dtype] = self._prepare(traced=traced, dtype=dtype)
         return self._jobs[traced, dtype]
-
-
-def _init(plan: Plan, setup: Setup, key: Any, origin: Any) -> State:
-    return steps.init(plan, setup, steps.empty(setup, key, origin))
 
 
 def _run(job: Job, function: Callable[..., Any], *operands: Any) -> Any:

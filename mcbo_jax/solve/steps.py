@@ -26,8 +26,9 @@ def empty(setup: Setup, key: Array, origin: Array) -> State:
     return State(key, jnp.asarray(-1, np.int32), zero, zero, jnp.stack(setup.box[:2]), origin)
 
 
-def init(plan: Plan, setup: Setup, state: State) -> State:
+def init(plan: Plan, setup: Setup, key: Array, origin: Array) -> State:
     """Evaluate the first sample, unless Python has to."""
+    state = empty(setup, key, origin)
     return state if plan.objective is None else step(plan, setup, state)
 
 

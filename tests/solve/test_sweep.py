@@ -93,6 +93,7 @@ def test_it_goes_on_from_a_checkpoint(tmp_path):
         ([1, 2], {}, "grid must map"),
         (GRID, {"n_runs": 10**8}, "GiB.*reduce="),
         (GRID, {"n_runs": 10**6, "record": lambda x, f: jnp.tile(x, 99)}, "GiB.*reduce="),
+        (GRID, {"record": True}, "record must be a function"),
         (GRID, {"devices": []}, "devices is empty"),
     ],
 )
