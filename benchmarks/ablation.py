@@ -1,6 +1,7 @@
 """What each part of AutoMCBO is worth: the IGD without it, over the IGD with it."""
 
 import dataclasses
+import multiprocessing
 from typing import Any
 
 import numpy as np
@@ -71,16 +72,19 @@ VARIANTS = {
 }
 
 
+def ratios(name):
+    """By variant and budget. Geometric means: a median jumps where half of the runs end on a local front."""
+    full = scores(name, variant())
+    return [[geometric_mean(row) for row in scores(name, method) / full] for method in VARIANTS.values()]
+
+
 def table():
-    """Geometric means over seeds: a median jumps where about half of the runs end on a local front."""
-    ratios = {part: [] for part in VARIANTS}
-    for name in NAMES:
-        full = scores(name, variant())
-        for part, method in VARIANTS.items():
-            ratios[part].append([geometric_mean(row) for row in scores(name, method) / full])
+    """Geometric means over 16 seeds and over the problems."""
+    # A new process for each problem: one cannot hold the memory maps of so many compiled programs.
+    with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=1) as pool:
+        by_variant = np.transpose(pool.map(ratios, NAMES, chunksize=1), (1, 2, 0))
     print("| without | at 5,000 | at 30,000 | worst at 30,000 | best at 30,000 |\n" + "| --- " * 5 + "|")
-    for part, found in ratios.items():
-        early, late = np.transpose(found)
+    for part, (early, late) in zip(VARIANTS, by_variant):
         worst, best = (f"{late[i]:.3g} on {NAMES[i]}" for i in (late.argmax(), late.argmin()))
         print(f"| {part} | {geometric_mean(early):.2f} | {geometric_mean(late):.2f} | {worst} | {best} |")
 

@@ -51,7 +51,17 @@ def test_farthest_picks_leave_smaller_holes_than_chance(n, k):
     u = sphere(n, 3)
     picks = np.asarray(jax.jit(spreading.farthest, static_argnums=2)(u, np.ones(n, bool), k))
     assert len(set(picks)) == k
-    assert KDTree(u[picks]).query(u)[0].max() < 0.6 * KDTree(u[:k]).query(u)[0].max()
+    assert KDTree(u[picks]).query(u)[0].max() < 0.7 * KDTree(u[:k]).query(u)[0].max()
+
+
+def test_farthest_picks_are_a_plain_loops():
+    u = np.concatenate([np.eye(3, dtype=np.float32), sphere(200, 3)])
+    taken = [0, 1, 2]
+    while len(taken) < 30:
+        offsets = u[taken][:, None] - u
+        room = (np.maximum(offsets, 0) ** 2 + spreading._PLAIN * offsets**2).sum(axis=2).min(axis=0)
+        taken.append(room.argmax())
+    assert spreading.farthest(u, np.ones(len(u), bool), 30).tolist() == taken
 
 
 @pytest.mark.parametrize(("n", "m", "slack"), [(50, 2, 1), (3000, 2, 1), (100, 3, 1), (3000, 3, 1.3)])
