@@ -4,6 +4,7 @@ import dataclasses
 import multiprocessing
 from typing import Any
 
+import moocore
 import numpy as np
 import suite
 from measure import geometric_mean, main
@@ -13,7 +14,7 @@ from mcbo_jax.methods.recipe import MOVES, Recipe
 
 NAMES = [
     *("zdt3", "zdt4", "uf1", "uf3", "uf5", "uf6", "uf8", "uf10", "dtlz1", "dtlz3", "dtlz4", "dtlz7"),
-    *("dtlz1-m5", "dtlz3-m8", "zdt4-shifted", "zdt1-rotated", "uf1-rotated"),
+    *("dtlz1-m5", "dtlz3-m8", "zdt4-shifted", "zdt1-rotated", "uf1-rotated", "dtlz3-folded"),
 ]
 BUDGETS = (5000, 30_000)
 FULL = Recipe()
@@ -43,13 +44,13 @@ def variant(alpha=5.0, lam=1.0, **changes):
     return Variant(alpha=alpha, lam=lam, numbers=numbers, shape=shape)
 
 
-def scores(name, method, seeds=16):
-    """IGD by budget and seed."""
+def scores(name, method, seeds=32):
+    """For each seed: the IGD at each budget, and the last mean distance from the points to the front (GD)."""
     case, result, found = suite.case(name), None, []
     for budget in BUDGETS:
         result = minimize(case.problem, method=method, max_evals=budget, n_runs=seeds, resume=result)
         found.append([case.igd(f) for f in np.asarray(result.fun)])
-    return np.array(found)
+    return np.array([*found, [moocore.igd(case.front, ref=f) for f in np.asarray(result.fun, float)]])
 
 
 def with_moves(**changes):
@@ -72,21 +73,27 @@ VARIANTS = {
 }
 
 
+def summary(name, method):
+    """IGD by geometric mean, as a median jumps where half of the runs fail. GD by mean, to show stray points."""
+    early, late, gd = scores(name, method)
+    return np.array([geometric_mean(early), geometric_mean(late), gd.mean()])
+
+
 def ratios(name):
-    """By variant and budget. Geometric means: a median jumps where half of the runs end on a local front."""
-    full = scores(name, variant())
-    return [[geometric_mean(row) for row in scores(name, method) / full] for method in VARIANTS.values()]
+    return np.array([summary(name, method) for method in VARIANTS.values()]) / summary(name, variant())
 
 
 def table():
-    """Geometric means over 16 seeds and over the problems."""
+    """32 seeds, and geometric means over the problems."""
     # A new process for each problem: one cannot hold the memory maps of so many compiled programs.
     with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=1) as pool:
         by_variant = np.transpose(pool.map(ratios, NAMES, chunksize=1), (1, 2, 0))
-    print("| without | at 5,000 | at 30,000 | worst at 30,000 | best at 30,000 |\n" + "| --- " * 5 + "|")
-    for part, (early, late) in zip(VARIANTS, by_variant):
-        worst, best = (f"{late[i]:.3g} on {NAMES[i]}" for i in (late.argmax(), late.argmin()))
-        print(f"| {part} | {geometric_mean(early):.2f} | {geometric_mean(late):.2f} | {worst} | {best} |")
+    print("| without | IGD at 5,000 | IGD | GD | best IGD | worst IGD | worst GD |\n" + "| --- " * 7 + "|")
+    for part, (early, late, gd) in zip(VARIANTS, by_variant):
+        cells = [f"{geometric_mean(row):.2f}" for row in (early, late, gd)]
+        for row, i in [(late, late.argmin()), (late, late.argmax()), (gd, gd.argmax())]:
+            cells.append(f"{row[i]:.{2 if row[i] < 10 else 0}f} {NAMES[i]}")
+        print(f"| {part} |", " | ".join(cells), "|")
 
 
 if __name__ == "__main__":

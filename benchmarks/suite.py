@@ -57,6 +57,17 @@ def _moved(name, rotate):
     return Case(Problem(fun, base.lower, base.upper), base.front(1000 if k == 1 else 1326))
 
 
+def _folded(name):
+    """Fold the variables that place a point on the front, so that its ends lie inside the box."""
+    base, front = case(name)
+    k = front.shape[1] - 1
+
+    def fun(x):
+        return base.fun(jnp.concatenate([jnp.sin(3 * x[:k] + 2) ** 2, x[k:]]))
+
+    return Case(Problem(fun, base.lower, base.upper), front)
+
+
 def pymoo_problem(name):
     from pymoo.problems import get_problem
     from pymoo.problems.multi.srn import SRN
@@ -75,6 +86,8 @@ def case(name):
         return Case(problem, shapes.wfg_front(name))
     if name in shapes.PROBLEMS:
         return Case(*shapes.PROBLEMS[name]())
+    if variant == "folded":
+        return _folded(base)
     if variant in ("shifted", "rotated"):
         return _moved(base, variant == "rotated")
     problem = problems.get(base, n_obj=int(variant[1:])) if variant else problems.get(base)

@@ -49,6 +49,15 @@ def test_a_sharply_bent_front():
     assert result.fun.max(axis=0).min() > 0.85
 
 
+def test_no_stray_point_stays_for_being_best_by_a_hair():
+    problem = mcbo.problems.get("dtlz1")
+
+    def folded(x):  # the front's ends lie inside the box, so no objective ties at 0
+        return problem.fun(jnp.concatenate([jnp.sin(3 * x[:2] + 2) ** 2, x[2:]]))
+
+    assert mcbo.minimize(folded, problem.lower, problem.upper, n_runs=12).fun.max() < 1
+
+
 def test_one_objective():
     result = on_host(lambda x: 5 + b_rows(x)[:, 1])
     np.testing.assert_allclose(result.pareto()[0], [[1, 1, 1]], atol=1e-5)
