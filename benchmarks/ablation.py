@@ -10,7 +10,7 @@ import suite
 from measure import geometric_mean, main
 
 from mcbo_jax import AutoMCBO, minimize
-from mcbo_jax.methods.recipe import MOVES, Recipe
+from mcbo_jax.methods.auto.recipe import MOVES, Recipe
 
 NAMES = [
     *("zdt3", "zdt4", "uf1", "uf3", "uf5", "uf6", "uf8", "uf10", "dtlz1", "dtlz3", "dtlz4", "dtlz7"),

@@ -32,11 +32,13 @@ print(int(status["VmHWM"].split()[0]) / 2**20)
 """
 
 
-def in_new_process(code, peak=False, timeout=None):
+def in_new_process(code, peak=False, timeout=None, cache=None):
     """The numbers on a script's last line; with `peak`, followed by its peak resident memory in GiB (Linux)."""
     path = os.pathsep.join(filter(None, [str(HERE), str(HERE.parent), os.environ.get("PYTHONPATH")]))
     env = {**os.environ, "PYTHONPATH": path, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
-    env.pop("JAX_COMPILATION_CACHE_DIR", None)
+    env = {name: value for name, value in env.items() if "_CACHE_" not in name}
+    if cache is not None:
+        env["JAX_COMPILATION_CACHE_DIR"] = cache
     command = [sys.executable, "-c", code + _PEAK * peak]
     lines = subprocess.run(
         command, env=env, check=True, stdout=subprocess.PIPE, text=True, timeout=timeout

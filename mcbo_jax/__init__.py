@@ -3,19 +3,19 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from mcbo_jax.methods.auto import AutoMCBO
-from mcbo_jax.methods.mcbo import MCBO
-from mcbo_jax.methods.options import Annealed, Repulsion, Smoothed
+from mcbo_jax.engine.result import Result, Status
+from mcbo_jax.engine.table import Sweep
+from mcbo_jax.gradients.implicit import diagnose
+from mcbo_jax.methods.auto.method import AutoMCBO
+from mcbo_jax.methods.mcbo.method import MCBO
+from mcbo_jax.methods.mcbo.options import Annealed, Repulsion, Smoothed
 from mcbo_jax.model.evaluation import Evaluation
 from mcbo_jax.model.problem import Problem
 from mcbo_jax.solve.consensus import consensus
-from mcbo_jax.solve.files import load, save
-from mcbo_jax.solve.implicit import diagnose
 from mcbo_jax.solve.minimize import minimize
-from mcbo_jax.solve.result import Result, Status
 from mcbo_jax.solve.solver import Solver
 from mcbo_jax.solve.sweep import sweep
-from mcbo_jax.solve.table import Sweep
+from mcbo_jax.storage.files import load, save
 
 if TYPE_CHECKING:
     from mcbo_jax import decide, interop, meanfield, metrics, plot, problems

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcbo_jax.engine.result import Result
 from mcbo_jax.model import checks
-from mcbo_jax.solve.result import Result
 
 __all__ = ["closest", "knee"]
 

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcbo_jax.core.arrays import map_rows
-from mcbo_jax.core.noise import length
 from mcbo_jax.core.types import is_traced
+from mcbo_jax.methods.mcbo.noise import length
 from mcbo_jax.model.layout import namespace
+from mcbo_jax.xla.arrays import map_rows
 
 __all__ = ["err2", "gd", "hypervolume", "igd", "igd_plus"]
 

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcbo_jax.engine.result import Result
+from mcbo_jax.engine.table import Sweep
 from mcbo_jax.model import checks
 from mcbo_jax.model.layout import Layout
-from mcbo_jax.solve.result import Result
-from mcbo_jax.solve.table import Sweep
 
 __all__ = ["animate", "convergence", "density", "front", "heatmap", "parallel", "pareto_set"]
 

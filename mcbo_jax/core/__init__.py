@@ -1,1 +1,1 @@
-"""The mathematics: pure functions on arrays. Private."""
+"""The mathematics that several methods share, as pure functions on arrays. Private."""

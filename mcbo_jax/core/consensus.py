@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcbo_jax.core.arrays import map_rows, on_cpu, when
 from mcbo_jax.core.gibbs import Sample, dense, make_sample
 from mcbo_jax.core.pruning import margin, pruned, spread_of
 from mcbo_jax.core.scalarization import factors
+from mcbo_jax.xla.arrays import map_rows, on_cpu, when
 
 # Entries of the table held at once: a CPU's cache, or enough to fill an accelerator.
 _CPU_TABLE, _ACCELERATOR_TABLE = 2**19, 2**26

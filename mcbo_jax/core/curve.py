@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcbo_jax.core.arrays import order_of, row_sums
+from mcbo_jax.xla.arrays import order_of, row_sums
 
 BITS = 20
 

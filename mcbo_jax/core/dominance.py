@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcbo_jax.core.arrays import as_integers, in_groups, inverse, order_of
 from mcbo_jax.core.curve import curve_order, direction
+from mcbo_jax.xla.arrays import as_integers, in_groups, inverse, order_of
 
 _MOST_EXACT = 2048
 _BLOCK = 256

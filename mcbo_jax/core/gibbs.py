@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mcbo_jax.core.arrays import least
-from mcbo_jax.core.fast import decay
 from mcbo_jax.core.scalarization import table
+from mcbo_jax.xla.arrays import least
+from mcbo_jax.xla.fast import decay
 
 
 class Sample(NamedTuple):

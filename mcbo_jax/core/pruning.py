@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcbo_jax.core.arrays import in_groups, inverse, least, map_rows
 from mcbo_jax.core.curve import curve_order, direction
 from mcbo_jax.core.gibbs import Sample, gibbs_mean, gibbs_sums, huge
 from mcbo_jax.core.scalarization import table
+from mcbo_jax.xla.arrays import in_groups, inverse, least, map_rows
 
 TILE = 64
 BLOCK = 64

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mcbo_jax.core.fast import larger
+from mcbo_jax.xla.fast import larger
 
 
 def factors(weights: Array, p: Array | None) -> Array:

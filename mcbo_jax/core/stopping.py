@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mcbo_jax.core.archive import admitted
-from mcbo_jax.core.frame import lowest, reach
+from mcbo_jax.core.normalization import lowest, reach
 from mcbo_jax.core.types import Points
 from mcbo_jax.core.weights import even_weights
+from mcbo_jax.methods.auto.archive import admitted
 
 INTERVAL = 25  # steps between two looks
 _PROBES, _MOST_AGENTS = 64, 4096

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcbo_jax.core.random import Source
+from mcbo_jax.xla.random import Source
 
 Number = Any  # a float, or an array under vmap and grad
 

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from mcbo_jax.core.weights import even_weights
+from mcbo_jax.engine import limits
 from mcbo_jax.meanfield import grid, scheme
-from mcbo_jax.methods.mcbo import MCBO
+from mcbo_jax.methods.mcbo.method import MCBO
 from mcbo_jax.model import checks, host
 from mcbo_jax.model.evaluation import widths
 from mcbo_jax.model.objective import trace_objective
 from mcbo_jax.model.problem import Problem
 from mcbo_jax.model.space import Space, make_space
-from mcbo_jax.solve import limits
 
 _PARTICLES = (
     "Approximate it with many particles instead: minimize(problem, method=MCBO(...), n_agents=10**5)."

@@ -1,1 +1,1 @@
-"""The methods, put together from `core`. Private: import them from `mcbo_jax`."""
+"""`Method`, and a folder for each built-in method. Private: import them from `mcbo_jax`."""

@@ -1,1 +1,1 @@
-"""The loop and everything around it. Private: import from `mcbo_jax`."""
+"""The front doors, which check a request and share one driver. Private: import them from `mcbo_jax`."""

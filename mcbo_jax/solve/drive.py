@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from mcbo_jax.core.types import is_traced
+from mcbo_jax.engine import devices
+from mcbo_jax.engine.engine import Engine
+from mcbo_jax.engine.result import Result, make_result
+from mcbo_jax.engine.state import State
 from mcbo_jax.model.layout import namespace
-from mcbo_jax.solve import devices
-from mcbo_jax.solve.engine import Engine
 from mcbo_jax.solve.progress import progress_bar
-from mcbo_jax.solve.result import Result, make_result
-from mcbo_jax.solve.saver import Saver
-from mcbo_jax.solve.state import State
+from mcbo_jax.storage.saver import Saver
 
 _PIECE_SECONDS = 0.5  # about how long Ctrl-C and the bar have to wait
 _CALL_SECONDS = 0.03  # with many chunks of runs, shorter calls would be mostly overhead

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from mcbo_jax.core.types import is_traced
-from mcbo_jax.methods.mcbo import MCBO
+from mcbo_jax.engine import limits
+from mcbo_jax.engine.devices import check_same_progress, make_mesh
+from mcbo_jax.engine.engine import make_engine
+from mcbo_jax.engine.plan import Job, check_runnable, key_words, prepare, under_jit, with_budget
+from mcbo_jax.engine.result import Result
+from mcbo_jax.engine.runs import arrange, for_each_run
+from mcbo_jax.gradients.implicit import constant, with_gradient
+from mcbo_jax.methods.mcbo.method import MCBO
 from mcbo_jax.model import checks
 from mcbo_jax.model.problem import Problem, as_problem
-from mcbo_jax.solve import limits
-from mcbo_jax.solve.devices import check_same_progress, make_mesh
 from mcbo_jax.solve.drive import drive
-from mcbo_jax.solve.engine import make_engine
-from mcbo_jax.solve.implicit import constant, with_gradient
-from mcbo_jax.solve.plan import Job, check_runnable, key_words, prepare, under_jit, with_budget
-from mcbo_jax.solve.result import Result
-from mcbo_jax.solve.resume import check_fits, origin_of, saved_at, sizes_of
-from mcbo_jax.solve.runs import arrange, for_each_run
+from mcbo_jax.storage.resume import check_fits, origin_of, saved_at, sizes_of
 
 
 def minimize(

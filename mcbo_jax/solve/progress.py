@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from mcbo_jax.solve import devices
+from mcbo_jax.engine import devices
 
 
 @contextlib.contextmanager

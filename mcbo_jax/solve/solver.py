@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from mcbo_jax.core.types import is_traced
+from mcbo_jax.engine import steps
+from mcbo_jax.engine.plan import Job, default_dtype, key_words, prepare, under_jit
+from mcbo_jax.engine.result import Result, make_result
+from mcbo_jax.engine.state import State
 from mcbo_jax.model import host
 from mcbo_jax.model.problem import Problem
-from mcbo_jax.solve import steps
-from mcbo_jax.solve.plan import Job, default_dtype, key_words, prepare, under_jit
-from mcbo_jax.solve.result import Result, make_result
-from mcbo_jax.solve.resume import origin_of
-from mcbo_jax.solve.state import State
+from mcbo_jax.storage.resume import origin_of
 
 
 class Solver:

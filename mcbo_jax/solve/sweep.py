@@ -11,14 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcbo_jax.core.types import is_traced
-from mcbo_jax.methods.base import Settings
-from mcbo_jax.model import checks
-from mcbo_jax.model.problem import Problem
-from mcbo_jax.solve import limits
-from mcbo_jax.solve.devices import agreed, check_same_progress, make_mesh
-from mcbo_jax.solve.drive import drive
-from mcbo_jax.solve.engine import make_engine
-from mcbo_jax.solve.plan import (
+from mcbo_jax.engine import limits
+from mcbo_jax.engine.devices import agreed, check_same_progress, make_mesh
+from mcbo_jax.engine.engine import make_engine
+from mcbo_jax.engine.plan import (
     Job,
     check_runnable,
     checked_method,
@@ -27,12 +23,16 @@ from mcbo_jax.solve.plan import (
     under_jit,
     with_budget,
 )
+from mcbo_jax.engine.result import Result
+from mcbo_jax.engine.runs import Runs, best_width, for_each_run
+from mcbo_jax.engine.table import Sweep
+from mcbo_jax.methods.base import Settings
+from mcbo_jax.model import checks
+from mcbo_jax.model.problem import Problem
+from mcbo_jax.solve.drive import drive
 from mcbo_jax.solve.progress import progress_bar
-from mcbo_jax.solve.result import Result
-from mcbo_jax.solve.resume import checksum, origin_of, saved_at
-from mcbo_jax.solve.runs import Runs, best_width, for_each_run
-from mcbo_jax.solve.saver import Saver
-from mcbo_jax.solve.table import Sweep
+from mcbo_jax.storage.resume import checksum, origin_of, saved_at
+from mcbo_jax.storage.saver import Saver
 
 _ROUND_SECONDS, _ROUND_BYTES = 1.0, 2**26
 

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
-from mcbo_jax.core.repulsion import force, repel
 from mcbo_jax.core.weights import even_weights
+from mcbo_jax.methods.mcbo.repulsion import force, repel
 
 
 def test_two_objectives_get_the_papers_weights():

@@ -1,0 +1,1 @@
+"""Derivatives of a result, through the optimality conditions of its points. Private."""

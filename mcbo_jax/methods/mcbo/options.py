@@ -1,0 +1,59 @@
+"""Options of `MCBO` that have numbers of their own."""
+
+import dataclasses
+
+from mcbo_jax.core.types import Number
+from mcbo_jax.methods.base import Schedule, Settings, check_schedule
+from mcbo_jax.methods.mcbo.repulsion import RATES
+from mcbo_jax.model import checks
+
+
+@dataclasses.dataclass(frozen=True)
+class Smoothed(Settings):
+    """Acceptance by a smoothed Heaviside: X + H (Y - X), with H = (1 + tanh(gain / width)) / 2.
+
+    The blended point needs an evaluation of its own, so one such move takes two steps: the first
+    evaluates Y and the second the blend. `width` is in the units of G and may be a schedule.
+    """
+
+    width: Schedule = 0.01
+
+    def __post_init__(self) -> None:
+        check_schedule("width", self.width, strict=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Annealed(Settings):
+    """Greedy acceptance, turned on gradually: a loss is taken with probability exp(-loss / T).
+
+    At step k, T is `temperature * cooling**k`, or `temperature(k)` if that is a schedule.
+    """
+
+    temperature: Schedule = 1.0
+    cooling: Number = 0.97
+
+    def __post_init__(self) -> None:
+        check_schedule("temperature", self.temperature)
+        checks.number("cooling", self.cooling, strict=True, most=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Repulsion(Settings):
+    """Weights that move so that agents repel each other in objective space (AM-CBO, arXiv:2208.01362).
+
+    Args:
+        potential: "riesz", "newtonian" or "morse".
+        tau: how fast weights move. By default that paper's: 1e-5, 1e-3 and 0.1.
+        decay: the inverse range of the Morse potential.
+    """
+
+    potential: str = "morse"
+    tau: Number = None
+    decay: Number = 20.0
+
+    def __post_init__(self) -> None:
+        checks.choice("repulsion", self.potential, RATES)
+        if self.tau is None:
+            object.__setattr__(self, "tau", RATES[self.potential])
+        checks.number("tau", self.tau)
+        checks.number("decay", self.decay, strict=True)

@@ -1,0 +1,49 @@
+import collections
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.random import threefry_2x32
+from scipy import stats
+
+from mcbo_jax.xla.random import Source, threefry
+
+KEY = np.array([7, 11], np.uint32)
+
+
+def test_is_the_generator_of_jax():
+    counters = np.arange(20, dtype=np.uint32) * 123_456_789
+    found = jax.jit(threefry)(KEY, counters[:10], counters[10:])
+    np.testing.assert_array_equal(np.concatenate(found), threefry_2x32(KEY, counters))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_normal_draws_with_their_tails(x64, dtype):
+    draw = jax.jit(lambda step: Source(jnp.asarray(KEY), step).normal(1, (4_000_000,), dtype))
+    z, later = np.asarray(draw(0), float), np.asarray(draw(1), float)
+    assert stats.kstest(z[:500_000], "norm").pvalue > 0.001
+    for edge in (2, 3, 4, 4.5):
+        expected = len(z) * stats.norm.sf(edge)
+        assert all(abs((side * z > edge).sum() - expected) < 4 * expected**0.5 for side in (1, -1))
+    assert max(abs((z * later).mean()), abs((z[1:] * z[:-1]).mean()), abs(z.var() - 1) / 1.5) < 4 / 2000
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_uniform_streams_are_independent(x64, dtype):
+    source = Source(jnp.asarray(KEY), jnp.int32(3))
+    a, b = jax.jit(lambda: [source.uniform(stream, (200_000,), dtype) for stream in (1, 2)])()
+    assert 0 < a.min() < a.max() < 1
+    assert stats.kstest(np.asarray(a), "uniform").pvalue > 0.001
+    assert abs(np.corrcoef(a, b)[0, 1]) < 0.01
+
+
+@pytest.mark.parametrize(("n", "size"), [(6, 3), (5, 5), (7, 6)])
+def test_every_subset_is_equally_likely(n, size):
+    draws = jax.jit(jax.vmap(lambda step: Source(jnp.asarray(KEY), step).subset(2, n, size)))(
+        jnp.arange(8000)
+    )
+    counts = collections.Counter(frozenset(row) for row in np.asarray(draws).tolist())
+    assert {len(subset) for subset in counts} == {size}
+    assert len(counts) == {3: 20, 5: 1, 6: 7}[size]
+    assert n == size or stats.chisquare(list(counts.values())).pvalue > 0.001
