@@ -1,16 +1,21 @@
 """Multi-objective consensus-based optimization in JAX."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
+from mcbo_jax.core.types import Points
 from mcbo_jax.engine.result import Result, Status
-from mcbo_jax.engine.table import Sweep
+from mcbo_jax.engine.sweep_result import Sweep
 from mcbo_jax.gradients.implicit import diagnose
 from mcbo_jax.methods.auto.method import AutoMCBO
+from mcbo_jax.methods.base import Method
+from mcbo_jax.methods.context import Context
 from mcbo_jax.methods.mcbo.method import MCBO
 from mcbo_jax.methods.mcbo.options import Annealed, Repulsion, Smoothed
 from mcbo_jax.model.evaluation import Evaluation
 from mcbo_jax.model.problem import Problem
+from mcbo_jax.model.variables import Choice, Integer, Permutation, Real
 from mcbo_jax.solve.consensus import consensus
 from mcbo_jax.solve.minimize import minimize
 from mcbo_jax.solve.solver import Solver
@@ -25,8 +30,15 @@ __all__ = [
     "MCBO",
     "Annealed",
     "AutoMCBO",
+    "Choice",
+    "Context",
     "Evaluation",
+    "Integer",
+    "Method",
+    "Permutation",
+    "Points",
     "Problem",
+    "Real",
     "Repulsion",
     "Result",
     "Smoothed",
@@ -48,7 +60,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType:
     """Import the public modules on first use, to keep start-up short."""
     if name in __all__:
         return importlib.import_module(f"{__name__}.{name}")

@@ -7,39 +7,45 @@ objectives. Leading axes of the first argument, such as runs, are kept.
 import functools
 import math
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from mcbo_jax.core.types import is_traced
-from mcbo_jax.methods.mcbo.noise import length
-from mcbo_jax.model.layout import namespace
-from mcbo_jax.xla.arrays import map_rows
+from mcbo_jax.engine.result import Result, costs
+from mcbo_jax.xla.arrays import fold, length, map_rows
+from mcbo_jax.xla.tracing import Table, is_traced, namespace
 
 __all__ = ["err2", "gd", "hypervolume", "igd", "igd_plus"]
 
+Rows: TypeAlias = ArrayLike | Sequence[float] | Sequence[Sequence[float]]
 _EXACT_WORK, _SAMPLED_WORK = 1e9, 2e9
 
 
-def igd(f: Any, reference: Any) -> Array:
-    """The mean distance from each reference point to the nearest row of f."""
+def igd(f: Rows, reference: Rows) -> Array:
+    """The mean distance from each reference point to the nearest row of f.
+
+    >>> float(igd([[0, 1], [1, 0]], reference=[[0, 1], [2, 0]]))
+    0.5
+    """
     return _mean_distance(*_tables(f, reference), inverted=True, plus=False)
 
 
-def igd_plus(f: Any, reference: Any) -> Array:
+def igd_plus(f: Rows, reference: Rows) -> Array:
     """As `igd`, but only the objectives in which the row of f is worse count."""
     return _mean_distance(*_tables(f, reference), inverted=True, plus=True)
 
 
-def gd(f: Any, reference: Any) -> Array:
+def gd(f: Rows, reference: Rows) -> Array:
     """The mean distance from each row of f to the nearest reference point."""
     return _mean_distance(*_tables(f, reference), inverted=False, plus=False)
 
 
-def err2(x: Any, exact: Any) -> Array:
+def err2(x: Rows, exact: Rows) -> Array:
     """The paper's Err_2: the mean squared distance of each agent from its sub-problem's solution."""
     x, exact = jnp.asarray(x), jnp.asarray(exact)
     if x.ndim < 2 or x.shape[-2:] != exact.shape[-2:]:
@@ -47,11 +53,27 @@ def err2(x: Any, exact: Any) -> Array:
     return ((x - exact) ** 2).sum(axis=-1).mean(axis=-1)
 
 
-def hypervolume(f: Any, ref: Any) -> Any:
+def hypervolume(f: Rows | Result, ref: Rows) -> Table | float:
     """The volume that f dominates, up to the point `ref`.
 
-    Where the exact value could take minutes, it is estimated, and a warning says so.
+    >>> hypervolume([[1, 2], [2, 1]], ref=[3, 3])
+    3.0
+
+    Of a `Result`, it is that of `pareto()`, with `ref` in the user's signs. Where the exact value could take
+    minutes, it is estimated, and a warning says so.
     """
+    if isinstance(f, Result):
+        if np.shape(ref) != f.fun.shape[-1:]:
+            raise ValueError(
+                f"ref is {ref} for {f.fun.shape[-1]} objectives. Pass one finite value for each."
+            )
+        signs = costs(f, np.ones(f.fun.shape[-1]))
+        points = (
+            jnp.where(f.feasible[..., None], f.fun, jnp.inf).reshape(-1, len(signs))
+            if is_traced(f.fun)
+            else f.pareto()[1]
+        )
+        return hypervolume(points * signs, namespace(ref).asarray(ref) * signs)
     f, ref = _table("f", f, np.shape(ref)[-1] if np.ndim(ref) else None), namespace(ref).asarray(ref, float)
     if ref.shape != f.shape[-1:] or not (is_traced(ref) or np.isfinite(ref).all()):
         raise ValueError(f"ref is {ref} for {f.shape[-1]} objectives. Pass one finite value for each.")
@@ -63,7 +85,7 @@ def hypervolume(f: Any, ref: Any) -> Any:
     return volumes[0] if f.ndim == 2 else np.reshape(volumes, f.shape[:-2])
 
 
-def _table(name: str, values: Any, m: int | None) -> Any:
+def _table(name: str, values: Rows, m: int | None) -> Table:
     values = namespace(values).asarray(values, float)
     if values.ndim == 1 and m is not None and len(values) in (0, m):
         values = values.reshape(-1, m)
@@ -72,7 +94,7 @@ def _table(name: str, values: Any, m: int | None) -> Any:
     return values
 
 
-def _tables(f: Any, reference: Any) -> tuple[Any, Any]:
+def _tables(f: Rows, reference: Rows) -> tuple[Table, Table]:
     reference = _table("reference", reference, None)
     if reference.ndim != 2 or not len(reference):
         raise ValueError(f"reference has shape {reference.shape}. Pass (n, m), with at least one point.")
@@ -97,7 +119,7 @@ def _mean_distance(f: Array, reference: Array, *, inverted: bool, plus: bool) ->
         return jnp.maximum(b - a, 0) if plus else b - a
 
     def nearest(rows: Array) -> Array:
-        squared = sum(gap(a[:, None], b) ** 2 for a, b in zip(rows.T, lax.stop_gradient(theirs).T))
+        squared = fold(jnp.add, lambda a, b: gap(a[:, None], b) ** 2, rows.T, lax.stop_gradient(theirs).T)
         return jnp.where(answers, squared, jnp.inf).argmin(axis=1)
 
     partner = map_rows(nearest, max(1, 2**22 // len(theirs)), lax.stop_gradient(ours))

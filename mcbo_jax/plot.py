@@ -1,14 +1,25 @@
 """Pictures of results. Each function takes `ax=`, and returns the axes that it drew on."""
 
-from typing import Any
+import contextlib
+import re
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mcbo_jax.engine.result import Result
-from mcbo_jax.engine.table import Sweep
+from mcbo_jax.engine.result import Result, labels
+from mcbo_jax.engine.sweep_result import Sweep, named_figures
 from mcbo_jax.model import checks
-from mcbo_jax.model.layout import Layout
+from mcbo_jax.xla.tracing import PyTree
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+
+    from mcbo_jax.meanfield import Solution
+
+Axes: TypeAlias = Any  # of matplotlib, flat or three-dimensional
+Style: TypeAlias = Any  # a keyword of matplotlib's
 
 __all__ = ["animate", "convergence", "density", "front", "heatmap", "parallel", "pareto_set"]
 
@@ -18,9 +29,17 @@ _GREY, _MOST_LINES = "#999999", 1000
 
 
 def front(
-    result: Any, *, reference: Any = None, ax: Any = None, label: str | None = None, **style: Any
-) -> Any:
+    result: Result | ArrayLike,
+    *,
+    reference: ArrayLike | None = None,
+    ax: Axes = None,
+    label: str | None = None,
+    **style: Style,
+) -> Axes:
     """The Pareto points of a result, or the rows of an array: a scatter up to m = 3, then `parallel`.
+
+    >>> front([[0, 1], [0.4, 0.4], [1, 0]]).get_xlabel()
+    'f1'
 
     `reference` holds points of the true front. Further keywords go to matplotlib.
     """
@@ -29,23 +48,36 @@ def front(
 
 
 def parallel(
-    result: Any, *, reference: Any = None, ax: Any = None, label: str | None = None, **style: Any
-) -> Any:
+    result: Result | ArrayLike,
+    *,
+    reference: ArrayLike | None = None,
+    ax: Axes = None,
+    label: str | None = None,
+    **style: Style,
+) -> Axes:
     """Parallel coordinates: a line for each point, with each objective scaled to its range."""
     f, names = _objectives(result)
     return _lines(f, names, _reference(reference, f), ax, label, style)
 
 
 def pareto_set(
-    result: Result, *, reference: Any = None, ax: Any = None, label: str | None = None, **style: Any
-) -> Any:
+    result: Result,
+    *,
+    reference: ArrayLike | None = None,
+    ax: Axes = None,
+    label: str | None = None,
+    **style: Style,
+) -> Axes:
     """The Pareto points' variables: against the first objective at d = 1, and otherwise as in `front`."""
     x, f = result.pareto()
-    layout = Layout.of(jax.tree.map(lambda leaf: np.empty(leaf.shape[1:]), x))
-    x, names = layout.flatten(x), [f"x{layout.label(i)}" for i in range(layout.size)]
-    if layout.size > 1:
-        return _cloud(x, names, reference, ax, label, style)
-    ax = _cloud(np.column_stack([x, f[:, :1]]), [*names, result._labels()[0]], None, ax, label, style)
+    x, names, options = _variables(x, len(f))
+    if len(names) > 1:
+        return _with_options(_cloud(x, names, reference, ax, label, style), options, len(names))
+    ax = _with_options(
+        _cloud(np.column_stack([x, f[:, :1]]), [*names, _labels(result)[0]], None, ax, label, style),
+        options,
+        2,
+    )
     if reference is not None:
         ax.plot(
             np.ravel(reference),
@@ -58,8 +90,13 @@ def pareto_set(
 
 
 def convergence(
-    result: Result, entry: Any = None, *, ax: Any = None, label: str | None = None, **style: Any
-) -> Any:
+    result: Result,
+    entry: str | int | None = None,
+    *,
+    ax: Axes = None,
+    label: str | None = None,
+    **style: Style,
+) -> Axes:
     """A recorded number against the step: with runs, its median and the band from 10% to 90%.
 
     `entry` is the key to draw if `record` returns several values; by default, every scalar is drawn.
@@ -90,8 +127,13 @@ def convergence(
 
 
 def animate(
-    result: Result, entry: Any = None, *, reference: Any = None, ax: Any = None, interval: int = 80
-) -> Any:
+    result: Result,
+    entry: str | int | None = None,
+    *,
+    reference: ArrayLike | None = None,
+    ax: Axes = None,
+    interval: int = 80,
+) -> "FuncAnimation":
     """The agents' motion, from `record=lambda x, f: f`. It returns the matplotlib animation, to show or save.
 
     Of a history with several tables, `entry` picks one. Of several runs, the first is shown.
@@ -106,13 +148,13 @@ def animate(
     frames = history["f"] if isinstance(history, dict) and "f" in history else tables[-1]
     frames, k = np.where(np.isfinite(frames), frames, np.nan), frames.shape[2]
     is_f = k == result.fun.shape[1] and entry != "x"
-    names = result._labels() if is_f else [f"x[{i}]" for i in range(k)]
+    names = _labels(result) if is_f else [f"x[{i}]" for i in range(k)]
     ax = _cloud(frames.reshape(-1, k)[:: max(1, len(frames) // 8)], names, reference, ax, None, {})
     limits = {
         name: getattr(ax, f"get_{name}")() for name in ("xlim", "ylim", "zlim") if hasattr(ax, f"get_{name}")
     }
 
-    def draw(i: int) -> list[Any]:
+    def draw(i: int) -> list:
         ax.clear()
         _cloud(frames[i], names, reference, ax, None, {"color": _COLOURS[0]}).set(
             title=f"step {steps[i]}", **limits
@@ -123,13 +165,13 @@ def animate(
     return FuncAnimation(ax.figure, draw, frames=len(frames), interval=interval)
 
 
-def heatmap(sweep: Sweep, figure: str | None = None, *, ax: Any = None, log: bool = False) -> Any:
+def heatmap(sweep: Sweep, figure: str | None = None, *, ax: Axes = None, log: bool = False) -> Axes:
     """The median over runs of a figure from `reduce`, over a grid of one or two parameters."""
     if not isinstance(sweep, Sweep) or sweep.figures is None or len(sweep.grid) not in (1, 2):
         raise ValueError(
             "heatmap takes a sweep over one or two parameters with reduce=. For others, use table()."
         )
-    figures = sweep._named_figures()
+    figures = named_figures(sweep)
     figure = next(iter(figures)) if figure is None else figure
     checks.choice("figure", figure, figures)
     ax, values = _axes(ax), np.atleast_2d(np.median(figures[figure], axis=-1))
@@ -142,7 +184,7 @@ def heatmap(sweep: Sweep, figure: str | None = None, *, ax: Any = None, log: boo
     return ax
 
 
-def density(solution: Any, *, ax: Any = None) -> Any:
+def density(solution: "Solution", *, ax: Axes = None) -> Axes:
     """The marginal density of `meanfield.solve`, with the consensus points."""
     ax, points = _axes(ax), solution.consensus
     marks = {"color": _COLOURS[1], "label": "consensus points", "linestyle": "none"}
@@ -161,25 +203,65 @@ def density(solution: Any, *, ax: Any = None) -> Any:
     return _with_legend(ax)
 
 
-def _objectives(result: Any) -> tuple[np.ndarray, list[str]]:
+def _labels(result: Result) -> list[str]:
+    return [_plain(name) for name in labels(result.names, result.fun.shape[-1])]
+
+
+def _plain(text: str) -> str:
+    """A name is shown as it is. Only if all of it is mathematics, or it holds a command, is it typeset."""
+    parts = re.split(r"(?<!\\)\$", text)
+    if len(parts) % 2 and all(re.fullmatch(r"\S*[^\s_^]|.*\\[a-zA-Z].*", part) for part in parts[1::2]):
+        from matplotlib.mathtext import MathTextParser
+
+        with contextlib.suppress(ValueError):
+            MathTextParser("path").parse(text)
+            return text
+    return r"\$".join(parts)
+
+
+def _variables(x: PyTree, n: int) -> tuple[np.ndarray, list[str], dict[int, list[str]]]:
+    """A table of numbers and its names. Options that are no numbers are counted, and listed by their column."""
+    columns, names, options = [], [], {}
+    for path, leaf in jax.tree.leaves_with_path(x):
+        for index in np.ndindex(leaf.shape[1:]) if isinstance(leaf, np.ndarray) else ():
+            column = leaf[(slice(None), *index)]
+            if column.dtype.kind in "OU":
+                found, column = np.unique([_plain(str(option)) for option in column], return_inverse=True)
+                options[len(names)] = found.tolist()
+            columns.append(column)
+            names.append(_plain(f"x{jax.tree_util.keystr(path)}{list(index) if index else ''}"))
+    return np.array(columns, float).reshape(len(names), n).T, names, options
+
+
+def _with_options(ax: Axes, options: dict[int, list[str]], k: int) -> Axes:
+    for column, texts in options.items():
+        if k == 2 or (k == 3 and ax.name == "3d"):
+            getattr(ax, f"{'xyz'[column]}axis").set_ticks(range(len(texts)), texts)
+        else:
+            for height, text in zip(np.linspace(0, 1, len(texts)), texts):
+                ax.text(column, height, f" {text}", va="center", fontsize="small")
+    return ax
+
+
+def _objectives(result: Result | ArrayLike) -> tuple[np.ndarray, list[str]]:
     if isinstance(result, Result):
         f = result.pareto()[1]
         if not len(f):
             raise ValueError(f"There is no feasible point to draw. {result.message}")
-        return f, [name + " (maximized)" * (k in result.maximize) for k, name in enumerate(result._labels())]
+        return f, [name + " (maximized)" * (k in result.maximize) for k, name in enumerate(_labels(result))]
     f = np.asarray(result, float)
     if f.ndim != 2:
         raise ValueError(f"Got an array of shape {f.shape}. Pass a Result, or (n, m) objective values.")
     return f[np.isfinite(f).all(axis=1)], [f"f{k + 1}" for k in range(f.shape[1])]
 
 
-def _reference(reference: Any, points: np.ndarray) -> np.ndarray | None:
+def _reference(reference: ArrayLike | None, points: np.ndarray) -> np.ndarray | None:
     if reference is not None and np.shape(reference)[1:] != points.shape[1:]:
         raise ValueError(f"reference has shape {np.shape(reference)}. Pass (n, {points.shape[1]}) points.")
     return None if reference is None else np.asarray(reference)
 
 
-def _history(result: Result, entry: Any) -> tuple[np.ndarray, Any]:
+def _history(result: Result, entry: str | int | None) -> tuple[np.ndarray, PyTree]:
     if not isinstance(result, Result) or result.history is None:
         raise ValueError("This needs a result with a history. Pass record= to minimize.")
     if entry is not None and isinstance(result.history, dict):
@@ -188,7 +270,7 @@ def _history(result: Result, entry: Any) -> tuple[np.ndarray, Any]:
     return steps, result.history if entry is None else result.history[entry]
 
 
-def _axes(ax: Any, solid: bool = False) -> Any:
+def _axes(ax: Axes, solid: bool = False) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -196,26 +278,31 @@ def _axes(ax: Any, solid: bool = False) -> Any:
     return ax
 
 
-def _next_colour(ax: Any) -> str:
+def _next_colour(ax: Axes) -> str:
     ax._mcbo_series = getattr(ax, "_mcbo_series", -1) + 1
     return _COLOURS[ax._mcbo_series % len(_COLOURS)]
 
 
-def _with_legend(ax: Any) -> Any:
+def _with_legend(ax: Axes) -> Axes:
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax
 
 
 def _cloud(
-    points: np.ndarray, names: list[str], reference: Any, ax: Any, label: Any, style: dict[str, Any]
-) -> Any:
+    points: np.ndarray,
+    names: list[str],
+    reference: ArrayLike | None,
+    ax: Axes,
+    label: str | None,
+    style: dict[str, Style],
+) -> Axes:
     k, reference = points.shape[1], _reference(reference, points)
     if k > 3 or (k == 3 and ax is not None and ax.name != "3d"):
         return _lines(points, names, reference, ax, label, style)
     ax = _axes(ax, solid=k == 3)
 
-    def columns(rows: np.ndarray) -> Any:
+    def columns(rows: np.ndarray) -> np.ndarray | tuple[np.ndarray, ...]:
         return rows.T if k > 1 else (rows[:, 0], np.zeros(len(rows)))
 
     if reference is not None:
@@ -233,8 +320,13 @@ def _cloud(
 
 
 def _lines(
-    points: np.ndarray, names: list[str], reference: Any, ax: Any, label: Any, style: dict[str, Any]
-) -> Any:
+    points: np.ndarray,
+    names: list[str],
+    reference: ArrayLike | None,
+    ax: Axes,
+    label: str | None,
+    style: dict[str, Style],
+) -> Axes:
     ax, k = _axes(ax), len(names)
     if not hasattr(ax, "_mcbo_ranges") or not ax.lines:  # a second front is drawn on the first one's scales
         both = points if reference is None else np.concatenate([points, reference])

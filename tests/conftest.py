@@ -1,12 +1,16 @@
 import os
-import shutil
-import tempfile
+from pathlib import Path
 
 import jax
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+ROOT = Path(__file__).parents[1]
+# Compiling is most of the tests' time. Workers and child processes share what they compile, and so do later runs.
+CACHE = {"JAX_COMPILATION_CACHE_DIR": str(ROOT / ".jax_cache"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0.05"}
+jax.config.update("jax_compilation_cache_dir", CACHE["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",
@@ -27,14 +31,4 @@ def x64():
 
 @pytest.fixture(scope="session")
 def child_env():
-    """Child processes share compiled programs, which are most of their running time."""
-    cache = tempfile.mkdtemp()
-    root = os.path.dirname(os.path.dirname(__file__))
-    yield {
-        **os.environ,
-        "PYTHONPATH": os.pathsep.join([root, os.path.join(root, "tests")]),
-        "JAX_COMPILATION_CACHE_DIR": cache,
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        "MPLBACKEND": "Agg",
-    }
-    shutil.rmtree(cache, ignore_errors=True)
+    return {**os.environ, **CACHE, "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]), "MPLBACKEND": "Agg"}

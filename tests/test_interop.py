@@ -6,6 +6,7 @@ from helpers import igd
 from pymoo.core.problem import ElementwiseProblem
 from pymoo.core.variable import Binary, Choice, Integer, Real
 from pymoo.problems import get_problem
+from pymoo.problems.single.traveling_salesman import create_random_tsp_problem
 
 from mcbo_jax import MCBO, minimize
 from mcbo_jax.interop import from_pymoo
@@ -43,7 +44,37 @@ def test_named_variables():
     variables = {"r": Real(bounds=(-1, 1)), "n": Integer(bounds=(1, 3)), "on": Binary()}
     x, _ = minimize(from_pymoo(Mixed(vars=variables, n_obj=2)), method=MCBO(), n_steps=20).pareto()
     assert x["n"].tolist() == [1, 2, 3]
-    with pytest.raises(TypeError, match="'c' is a choice"):
-        from_pymoo(Mixed(vars={"c": Choice(options=["a", "b"])}, n_obj=2))
     with pytest.raises(TypeError, match="instance of a pymoo Problem"):
         from_pymoo("zdt1")
+
+
+def test_mixed_variables():
+    class Mixed(ElementwiseProblem):
+        def _evaluate(self, x, out):
+            assert [type(x[name]) for name in ("n", "on", "r")] == [int, bool, float]
+            assert any(x["grade"] is option for option in grades)
+            out["F"] = [x["n"] + x["r"] ** 2 + x["on"] + (x["how"] != "cast"), 5 - x["n"] + x["grade"]]
+
+    grades = [2, 0.5, 1]
+    variables = {"r": Real(bounds=(-1, 1)), "n": Integer(bounds=(1, 3)), "on": Binary()}
+    variables |= {"how": Choice(options=["weld", "cast", "bolt"]), "grade": Choice(options=grades)}
+    x, _ = minimize(from_pymoo(Mixed(vars=variables, n_obj=2)), method=MCBO(acceptance="greedy"), n_steps=40).pareto()
+    assert (set(x["how"]), set(x["grade"]), set(x["on"])) == ({"cast"}, {0.5}, {False})
+
+
+def test_permutations_are_never_taken_as_real():
+    tour = create_random_tsp_problem(6)
+    result = minimize(from_pymoo(tour), method=MCBO(), n_steps=3)
+    assert (np.sort(result.x) == np.arange(6)).all()
+    np.testing.assert_allclose(result.fun, tour.evaluate(result.x))
+    with pytest.warns(UserWarning, match="permutation=True"):
+        from_pymoo(ElementwiseProblem(n_var=5, xl=0, xu=4, vtype=int))
+
+
+def test_integer_overrides_the_problems_type():
+    class Whole(ElementwiseProblem):
+        def _evaluate(self, x, out):
+            out["F"] = [x @ x, (x - 3) @ (x - 3)]
+
+    result = minimize(from_pymoo(Whole(n_var=2, n_obj=2, xl=0, xu=9, vtype=int), integer=[0]), method=MCBO(), n_steps=3)
+    np.testing.assert_allclose(result.fun[:, 0], (result.x**2).sum(axis=1))

@@ -1,7 +1,6 @@
 """The consensus point of each weight vector, by the fastest exact route."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,8 @@ from jax import Array
 from mcbo_jax.core.gibbs import Sample, dense, make_sample
 from mcbo_jax.core.pruning import margin, pruned, spread_of
 from mcbo_jax.core.scalarization import factors
-from mcbo_jax.xla.arrays import map_rows, on_cpu, when
+from mcbo_jax.xla.arrays import map_rows
+from mcbo_jax.xla.platform import either, on_cpu
 
 # Entries of the table held at once: a CPU's cache, or enough to fill an accelerator.
 _CPU_TABLE, _ACCELERATOR_TABLE = 2**19, 2**26
@@ -20,22 +20,25 @@ _CPU_PRUNING, _ACCELERATOR_PRUNING = 768, 8192
 
 def consensus(x: Array, f: Array, weights: Array, alpha: Array, p: Array | None) -> Array:
     """The mean of x under softmax(-alpha G_p(f, w)), for each row w. Non-finite rows of f do not count."""
-    # The largest float acts as infinity, and times a gap of 0 it is still 0.
-    alpha = jnp.minimum(alpha, jnp.finfo(x.dtype).max).astype(x.dtype)
-    operands = (make_sample(x, f), factors(weights, p), alpha, p)
+    operands = (make_sample(x, f), factors(weights, p), finite_alpha(alpha, x), p)
     if len(x) * len(weights) <= _CPU_TABLE:
         return in_blocks(*operands, entries=_CPU_TABLE)
     return _large(*operands)
 
 
+def finite_alpha(alpha: Array, like: Array) -> Array:
+    """The largest float acts as infinity, and times a gap of 0 it is still 0."""
+    return jnp.minimum(alpha, jnp.finfo(like.dtype).max).astype(like.dtype)
+
+
 def in_blocks(sample: Sample, v: Array, alpha: Array, p: Array | None, *, entries: int) -> Array:
     """The dense route, a block of weights at a time."""
-    size, columns = max(16, entries // len(sample.sizes)), list(v.T)
+    size = max(16, entries // len(sample.sizes))
 
-    def block(columns: list[Array]) -> Array:
-        return dense(sample, columns, alpha, p)
+    def block(v: Array) -> Array:
+        return dense(sample, v.T, alpha, p)
 
-    return block(columns) if len(v) <= size else map_rows(jax.checkpoint(block), size, columns)
+    return block(v) if len(v) <= size else map_rows(jax.checkpoint(block), size, v)
 
 
 def adaptive(
@@ -46,9 +49,7 @@ def adaptive(
     if len(sample.sizes) < smallest or len(sample.sizes) * len(v) <= entries:
         return whole()
     pays = margin(sample, alpha) < 0.5 * (v.max(axis=0) * spread_of(sample)[1]).max()
-    points = jnp.zeros((len(v), len(sample.masses) - 1), v.dtype)
-    points = when(pays, lambda _: pruned(sample, v, alpha, p, side_by_side=side_by_side), points)
-    return when(~pays, lambda _: whole(), points)
+    return either(pays, lambda: pruned(sample, v, alpha, p, side_by_side=side_by_side), whole)
 
 
 cpu_route = functools.partial(adaptive, entries=_CPU_TABLE, smallest=_CPU_PRUNING, side_by_side=1)
@@ -58,11 +59,11 @@ accelerator_route = functools.partial(
 
 
 @jax.custom_jvp
-def _large(*operands: Any) -> Array:
-    return on_cpu(cpu_route, accelerator_route, *operands)
+def _large(sample: Sample, v: Array, alpha: Array, p: Array | None) -> Array:
+    return on_cpu(cpu_route, accelerator_route, sample, v, alpha, p)
 
 
 @_large.defjvp
-def _large_jvp(operands: Any, tangents: Any) -> tuple[Array, Array]:
+def _large_jvp(operands: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The pruned walk has no fixed length and so no reverse mode. The dense route has the same value."""
     return jax.jvp(functools.partial(in_blocks, entries=8 * _CPU_TABLE), operands, tangents)

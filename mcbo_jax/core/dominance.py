@@ -1,33 +1,34 @@
 """Which of many points no other point dominates, in about N log N operations."""
 
-import functools
-
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from mcbo_jax.core.curve import curve_order, direction
-from mcbo_jax.xla.arrays import as_integers, in_groups, inverse, order_of
+from mcbo_jax.core.types import Indices, Mask
+from mcbo_jax.xla.arrays import as_integers, fold, in_groups, inverse, order_of, running
+from mcbo_jax.xla.platform import on_cpu
 
 _MOST_EXACT = 2048
 _BLOCK = 256
 
 
-def front_order(u: Array, valid: Array) -> tuple[Array, Array]:
+def front_order(u: Array, valid: Mask) -> tuple[Indices, Mask]:
     """At m = 2: the points in order of their first objective, and which of these are non-dominated."""
     first, second = (as_integers(jnp.where(valid, column, jnp.inf).astype(np.float32)) for column in u.T)
     order = order_of(first.astype(np.uint32), 31)
     first, second, top = first[order], second[order], np.iinfo(np.int32).max
-    kept = valid[order] & (second < jnp.append(top, lax.cummin(second)[:-1]))
-    later = jnp.append(lax.cummin(jnp.where(kept, first, top), reverse=True)[1:], top)
+    kept = valid[order] & (second < running(jnp.min, second, top))
+    later = running(jnp.min, jnp.where(kept, first, top)[::-1], top)[::-1]
     return order, kept & (first < later)
 
 
-def non_dominated(u: Array, valid: Array) -> Array:
+def non_dominated(u: Array, valid: Mask) -> Mask:
     """Mark the valid, non-negative points that no other dominates. Of equal points, one is marked.
 
-    Beyond two objectives and 2,048 points, a point meets only its neighbours and an even sample of
-    the rest, so a few dominated points may be marked too.
+    Beyond 2,048 points, a point meets only its neighbours and an even sample of the rest, so a few dominated
+    points may be marked too.
     """
     u = jnp.where(valid[:, None], u, jnp.inf)
     index = lax.iota(np.int32, len(u))
@@ -36,16 +37,19 @@ def non_dominated(u: Array, valid: Array) -> Array:
     order = curve_order(direction(jnp.where(valid[:, None], u, 0)), last=~valid)
     sample = order[(jnp.linspace(0, 1, _BLOCK) * (valid.sum() - 1)).astype(np.int32)]
 
-    def beaten(block: Array) -> Array:
+    def beaten(block: Indices) -> Mask:
         rivals = jnp.concatenate([block, sample])
         return _beaten(u[block], block, u[rivals], rivals)
 
-    flags = lax.map(beaten, in_groups(order, _BLOCK), batch_size=16)
+    flags = on_cpu(
+        lambda blocks: lax.map(beaten, blocks, batch_size=16), jax.vmap(beaten), in_groups(order, _BLOCK)
+    )
     return valid & ~flags.reshape(-1)[inverse(order)]
 
 
-def _beaten(u: Array, index: Array, rivals: Array, rival_index: Array) -> Array:
-    pairs = [(theirs[:, None], ours) for theirs, ours in zip(rivals.T, u.T)]
-    no_worse = functools.reduce(jnp.logical_and, [theirs <= ours for theirs, ours in pairs])
-    better = functools.reduce(jnp.logical_or, [theirs < ours for theirs, ours in pairs])
-    return (no_worse & (better | (rival_index[:, None] < index))).astype(np.int32).max(axis=0) > 0
+def _beaten(u: Array, index: Indices, rivals: Array, rival_index: Indices) -> Mask:
+    """A rival beats a point if it is nowhere worse, and is better somewhere or comes first."""
+    ours, theirs = as_integers(u.astype(np.float32)).T, as_integers(rivals.astype(np.float32)).T
+    behind = fold(jnp.maximum, lambda a, b: b[:, None] - a, ours, theirs)
+    ahead = fold(jnp.minimum, lambda a, b: b[:, None] - a, ours, theirs)
+    return jnp.where((ahead < 0) | (rival_index[:, None] < index), behind, 1).min(axis=0) <= 0

@@ -1,13 +1,12 @@
 """Gibbs-weighted sums over a table of sub-problem values."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from mcbo_jax.core.scalarization import table
-from mcbo_jax.xla.arrays import least
+from mcbo_jax.xla.arrays import least, product, row_sums
 from mcbo_jax.xla.fast import decay
 
 
@@ -23,7 +22,7 @@ def huge(like: Array) -> Array:
 
 
 def make_sample(x: Array, f: Array) -> Sample:
-    counts = jnp.isfinite(sum(0 * f.T))[:, None]
+    counts = jnp.isfinite(row_sums(0 * f))
     masses = jnp.concatenate([x.T, jnp.ones_like(x.T[:1])])  # the layout in which the product is fastest
     return Sample(
         jnp.where(counts.T, masses, 0), jnp.where(counts, jnp.minimum(jnp.abs(f), huge(f)), huge(f))
@@ -32,15 +31,14 @@ def make_sample(x: Array, f: Array) -> Sample:
 
 def gibbs_sums(masses: Array, values: Array, best: Array, alpha: Array) -> Array:
     """The sums of the masses under exp(-alpha (G - best)), one column for each weighting."""
-    # At the default precision of GPUs and TPUs, agents stall at errors near 1e-3.
-    return jnp.matmul(masses, decay(alpha, values - best), precision=lax.Precision.HIGHEST)
+    return product(masses, decay(alpha, values - best))
 
 
 def gibbs_mean(sums: Array) -> Array:
     return (sums[:-1] / jnp.where(sums[-1:] > 0, sums[-1:], 1)).T
 
 
-def dense(sample: Sample, v: Sequence[Array], alpha: Array, p: Array | None) -> Array:
+def dense(sample: Sample, v: Array, alpha: Array, p: Array | None) -> Array:
     """The consensus points as the paper defines them, from the whole table. `v` is given by columns."""
     values = table(sample.sizes, v, p)
     return gibbs_mean(gibbs_sums(sample.masses, values, least(values, axis=0), alpha))

@@ -1,38 +1,60 @@
-"""Objectives measured from the best values seen, in units of the front's extent."""
+"""Objectives measured from the ideal point, in units of the front's extent."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-_FAR = 1e9  # in extents; its square must not overflow
+from mcbo_jax.core.types import Mask, Objectives
+
+_FAR = 1e4  # in extents. Further off, units grow as a logarithm, so that no square of them overflows
+_SAMPLE = 64
 
 
-class Frame(NamedTuple):
+class Normalization(NamedTuple):
     ideal: Array
-    extent: Array
+    extent: Array  # from the ideal point to the nadir
 
-    def units(self, f: Array) -> Array:
-        return jnp.clip((f - self.ideal) / self.extent, 0, _FAR)
+    def units(self, f: Objectives) -> Objectives:
+        return tamed((f - self.ideal) / self.extent, _FAR)
 
 
-def lowest(f: Array, counts: Array, otherwise: Array) -> Array:
+def tamed(u: Array, knee: float) -> Array:
+    """The same up to `knee`, and then its logarithm: in order still, but never far."""
+    size = jnp.minimum(jnp.abs(u), jnp.finfo(u.dtype).max)
+    return jnp.where(size > knee, jnp.sign(u) * knee * (1 + jnp.log(jnp.maximum(size / knee, 1))), u)
+
+
+def lowest(f: Objectives, counts: Mask, otherwise: Array) -> Array:
     """Each objective's least value among the rows that count."""
-    return jnp.where(counts.any(), jnp.where(counts[:, None], f, jnp.inf).min(axis=0), otherwise)
+    least = jnp.where(counts[:, None], f, jnp.inf).min(axis=0)
+    return jnp.where(least < jnp.inf, least, otherwise)
 
 
-def reach(f: Array, counts: Array, ideal: Array) -> Array:
-    """How far the rows that count lie from the ideal point at most."""
-    return jnp.where(counts[:, None], f - ideal, 0).max(axis=0)
+def reach(f: Objectives, counts: Mask, ideal: Array, limit: Array | float = jnp.inf) -> Array:
+    """How far the rows that count lie from the ideal point at most, leaving out values beyond the limit."""
+    return jnp.where(counts[:, None] & (f - ideal <= limit), f - ideal, 0).max(axis=0)
 
 
-def first_frame(f: Array, counts: Array) -> Frame:
+def typical(f: Objectives, counts: Mask, ideal: Array, share: float) -> Array:
+    """A quantile of each objective's distances above the ideal point, from a sample of the rows. 0 if none is."""
+    stride = -(-len(f) // _SAMPLE)
+    distances = jnp.where(counts[::stride, None], (f[::stride] - ideal), 0).T
+    above = distances > 0
+    ranks = (above[:, :, None] & (distances[:, :, None] < distances[:, None])).sum(axis=1, dtype=f.dtype)
+    return jnp.where(above & (ranks <= share * (above.sum(axis=1, keepdims=True) - 1)), distances, 0).max(
+        axis=1
+    )
+
+
+def first_normalization(f: Objectives, counts: Mask) -> Normalization:
+    """By a low quantile, which penalties cannot spoil even if most of the points bear them."""
     ideal = lowest(f, counts, jnp.zeros_like(f[0]))
-    extent = (jnp.where(counts[:, None], f - ideal, 0) / jnp.maximum(counts.sum(), 1)).sum(axis=0)
-    return Frame(ideal, jnp.where(extent > 0, extent, jnp.where(ideal != 0, jnp.abs(ideal), 1)))
+    extent = typical(f, counts, ideal, 0.25)
+    return Normalization(ideal, jnp.where(extent > 0, extent, jnp.where(ideal != 0, jnp.abs(ideal), 1)))
 
 
-def fitted(frame: Frame, f: Array, counts: Array) -> Frame:
-    """The frame that just holds the rows that count. An objective with no spread keeps its unit."""
-    extent = reach(f, counts, frame.ideal)
-    return Frame(frame.ideal, jnp.where(extent > jnp.finfo(f.dtype).tiny * 16, extent, frame.extent))
+def fitted(old: Normalization, f: Objectives, counts: Mask, limit: Array) -> Normalization:
+    """To just hold the rows that count, but for outliers. An objective with no spread keeps its unit."""
+    extent = reach(f, counts, old.ideal, jnp.minimum(limit, jnp.finfo(f.dtype).max / 16))
+    return Normalization(old.ideal, jnp.where(extent > jnp.finfo(f.dtype).tiny * 16, extent, old.extent))

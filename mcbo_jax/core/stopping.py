@@ -5,31 +5,31 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mcbo_jax.core.feasibility import admitted
 from mcbo_jax.core.normalization import lowest, reach
 from mcbo_jax.core.types import Points
 from mcbo_jax.core.weights import even_weights
-from mcbo_jax.methods.auto.archive import admitted
 
 INTERVAL = 25  # steps between two looks
 _PROBES, _MOST_AGENTS = 64, 4096
 
 
-class Watch(NamedTuple):
+class StoppingState(NamedTuple):
     champions: Array  # the best values so far for each probe
     violation: Array  # theirs
     gains: Array  # at the last two looks
 
 
-def first_watch(f: Array) -> Watch:
+def first_stopping_state(f: Array) -> StoppingState:
     unknown = jnp.full(2, jnp.finfo(f.dtype).max, f.dtype)
-    return Watch(jnp.zeros((_PROBES, f.shape[1]), f.dtype), unknown[0], unknown)
+    return StoppingState(jnp.zeros((_PROBES, f.shape[1]), f.dtype), unknown[0], unknown)
 
 
-def look(watch: Watch, agents: Points) -> Watch:
+def look(state: StoppingState, agents: Points) -> StoppingState:
     agents = agents.take(slice(None, None, -(-len(agents.f) // _MOST_AGENTS)))
     least = agents.violation.min()
-    comparable = least == watch.violation
-    f = jnp.concatenate([watch.champions, agents.f])
+    comparable = least == state.violation
+    f = jnp.concatenate([state.champions, agents.f])
     counts = jnp.concatenate([jnp.full(_PROBES, comparable), admitted(agents.violation)])
     ideal = lowest(f, counts, f[0])
     extent = reach(f, counts & (jnp.arange(len(f)) < jnp.where(comparable, _PROBES, len(f))), ideal)
@@ -37,11 +37,11 @@ def look(watch: Watch, agents: Points) -> Watch:
     probes = even_weights(_PROBES, f.shape[1]).astype(f.dtype)
     values = jnp.where(counts, (probes[:, None] * u).max(axis=2), jnp.inf)
     gain = jnp.minimum(jnp.diagonal(values) - values.min(axis=1), 1).mean()
-    gain = jnp.where(comparable, gain, jnp.where(least < watch.violation, 1 - least / watch.violation, 0))
-    champions = jnp.where(least <= watch.violation, f[values.argmin(axis=1)], watch.champions)
+    gain = jnp.where(comparable, gain, jnp.where(least < state.violation, 1 - least / state.violation, 0))
+    champions = jnp.where(least <= state.violation, f[values.argmin(axis=1)], state.champions)
     # While nothing is feasible, the budget is better spent on looking further.
-    gains = jnp.stack([watch.gains[1], jnp.where(jnp.minimum(least, watch.violation) > 0, 1, gain)])
-    return Watch(champions, jnp.minimum(least, watch.violation), gains)
+    gains = jnp.stack([state.gains[1], jnp.where(jnp.minimum(least, state.violation) > 0, 1, gain)])
+    return StoppingState(champions, jnp.minimum(least, state.violation), gains)
 
 
 def settled(gains: Array, tol: Array) -> Array:

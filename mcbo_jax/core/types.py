@@ -1,15 +1,20 @@
-"""The small records of arrays that every layer passes around."""
+"""The small records of arrays that every layer passes around, and names for what an array holds."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcbo_jax.xla.random import Source
+from mcbo_jax.xla.tracing import PyTree
 
-Number = Any  # a float, or an array under vmap and grad
+Number: TypeAlias = float | Array  # an array under vmap and grad
+Positions: TypeAlias = Array  # (n, d)
+Objectives: TypeAlias = Array  # (n, m), all minimized
+Weights: TypeAlias = Array  # (n, m)
+Violations: TypeAlias = Array  # (n,)
+Mask: TypeAlias = Array  # of booleans
+Indices: TypeAlias = Array
 
 
 class Box(NamedTuple):
@@ -20,50 +25,58 @@ class Box(NamedTuple):
     sample_lower: Array
     sample_upper: Array
 
+    @property
+    def widths(self) -> Array:
+        """Of the sampled part, or 1 for a fixed variable."""
+        return jnp.where(self.sample_upper > self.sample_lower, self.sample_upper - self.sample_lower, 1)
+
 
 class Points(NamedTuple):
-    """Evaluated points. Every objective is minimized.
+    """Evaluated points, one in each row.
 
-    `violation` is 0 where a point is feasible. Where its evaluation failed, `violation` is infinite
-    and `f` is 0, so that failures rank last and no NaN is ever stored.
+    Attributes:
+        x: (n, d) positions, as flat vectors of floats.
+        f: (n, m) objective values, all to be minimized.
+        violation: (n,). It is 0 where a point is feasible. Where its evaluation failed, it is above that of
+            any other point and `f` is 0, so that failures rank last and no NaN is ever stored.
+        aux: what else `fun` returned. It travels with its row through the methods below.
     """
 
-    x: Array
-    f: Array
-    violation: Array
+    x: Positions
+    f: Objectives
+    violation: Violations
+    aux: PyTree = None
 
-    def take(self, rows: Any) -> "Points":
-        return Points(self.x[rows], self.f[rows], self.violation[rows])
+    def take(self, rows: Indices | slice) -> "Points":
+        """The points in these rows."""
+        return jax.tree.map(lambda field: field[rows], self)
 
-    def put(self, rows: Array, new: "Points") -> "Points":
-        return Points(*(a.at[rows].set(b, mode="drop") for a, b in zip(self, new)))
+    def put(self, rows: Indices | slice, new: "Points") -> "Points":
+        """With `new` written into these rows."""
+        return jax.tree.map(lambda a, b: a.at[rows].set(b, mode="drop"), self, new)
 
-    def replace(self, mask: Array, new: "Points") -> "Points":
-        return Points(
-            jnp.where(mask[:, None], new.x, self.x),
-            jnp.where(mask[:, None], new.f, self.f),
-            jnp.where(mask, new.violation, self.violation),
-        )
+    def replace(self, mask: Mask, new: "Points") -> "Points":
+        """With the rows of `new` where the mask holds."""
+        return jax.tree.map(lambda a, b: jnp.where(by_row(mask, a), b, a), self, new)
 
-    def join(self, other: "Points") -> "Points":
-        return Points(*(jnp.concatenate(pair) for pair in zip(self, other)))
-
-
-def is_traced(*trees: Any) -> bool:
-    """Whether any value is only known under a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    def join(self, *others: "Points") -> "Points":
+        """These points, followed by the others."""
+        return jax.tree.map(lambda *fields: jnp.concatenate(fields), self, *others)
 
 
-def all_at_once(function: Callable[..., Any], *arrays: Array) -> Any:
-    return function(*arrays)
+class Discrete(NamedTuple):
+    """Which flat entries stand for whole numbers, for options, and for orders."""
+
+    integers: tuple[int, ...] = ()
+    choices: tuple[int, ...] = ()
+    permutations: tuple[tuple[int, int], ...] = ()  # the start and the length of each
+
+    @property
+    def entries(self) -> list[int]:
+        orders = (i for start, n in self.permutations for i in range(start, start + n))
+        return sorted([*self.integers, *self.choices, *orders])
 
 
-class Context(NamedTuple):
-    """What the loop gives a method for one step.
-
-    `by_rows(function, *arrays)` applies a row-wise function, perhaps with the rows spread over devices.
-    """
-
-    box: Box
-    source: Source
-    by_rows: Callable[..., Any] = all_at_once
+def by_row(values: Array, like: Array) -> Array:
+    """One value for each row, shaped to broadcast against `like`."""
+    return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))

@@ -1,19 +1,22 @@
 """Spreading work over devices and processes. Every device ends each program with the whole result."""
 
-from collections.abc import Callable
-from typing import Any
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
 from mcbo_jax.xla.arrays import padded
+from mcbo_jax.xla.tracing import PyTree, is_traced
 
+T = TypeVar("T")
 _AXIS = "mcbo"
 
 
-def make_mesh(devices: Any) -> Mesh | None:
+def make_mesh(devices: object) -> Mesh | None:
     if devices is None:
         return None
     devices = devices.devices.ravel() if isinstance(devices, Mesh) else devices
@@ -29,7 +32,7 @@ def make_mesh(devices: Any) -> Mesh | None:
     return Mesh(np.array(found), (_AXIS,))
 
 
-def on_mesh(mesh: Mesh | None, function: Callable[..., Any]) -> Callable[..., Any]:
+def on_mesh(mesh: Mesh | None, function: Callable[..., T]) -> Callable[..., T]:
     """Run a function on every device, with the same inputs. Inside, `by_shards` divides the work."""
     if mesh is None:
         return function
@@ -37,7 +40,7 @@ def on_mesh(mesh: Mesh | None, function: Callable[..., Any]) -> Callable[..., An
     return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
 
 
-def by_shards(shards: int, function: Callable[..., Any], *trees: Any) -> Any:
+def by_shards(shards: int, function: Callable[..., T], *trees: PyTree) -> T:
     """Apply a row-wise function to this device's share of the rows, and gather all the shares."""
     n = len(jax.tree.leaves(trees)[0])
     share = -(-n // shards)
@@ -51,17 +54,64 @@ def by_shards(shards: int, function: Callable[..., Any], *trees: Any) -> Any:
     return jax.tree.map(gathered, function(*jax.tree.map(mine, trees)))
 
 
-def placed(mesh: Mesh | None, tree: Any) -> Any:
-    """Copy inputs to the devices once, rather than at every call."""
-    if mesh is None:
+def home_of(mesh: Mesh | None, *trees: PyTree) -> Sharding | None:
+    """Where the result should lie: with the arrays that the user put somewhere, or else among `devices`."""
+    for leaf in jax.tree.leaves(trees):
+        if isinstance(leaf, Array) and not is_traced(leaf) and leaf.committed and leaf.is_fully_addressable:
+            if isinstance(leaf.sharding, NamedSharding):
+                return NamedSharding(leaf.sharding.mesh, PartitionSpec())
+            return SingleDeviceSharding(min(leaf.devices(), key=lambda device: device.id))
+    if mesh is None or spans_processes(mesh) or _default_device() in mesh.devices.flat:
+        return None
+    return SingleDeviceSharding(mesh.devices.flat[0])
+
+
+def platform_of(mesh: Mesh | None, home: Sharding | None) -> str:
+    if mesh is not None:
+        return mesh.devices.flat[0].platform
+    return (_default_device() if home is None else next(iter(home.device_set))).platform
+
+
+def _default_device() -> jax.Device:  # type: ignore[valid-type]
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def _is_under_a_mesh() -> bool:
+    return not jax.sharding.get_abstract_mesh().empty
+
+
+@contextlib.contextmanager
+def own_mesh(mesh: Mesh | None, traced: bool) -> Iterator[Callable[[], contextlib.AbstractContextManager]]:
+    """Set aside a mesh that the caller has set, which would clash with that of `devices`. It yields the way back."""
+    if mesh is None or traced or not _is_under_a_mesh():
+        yield contextlib.nullcontext
+        return
+    theirs = jax.sharding.get_mesh()
+    with jax.set_mesh(None):
+        yield lambda: jax.set_mesh(theirs)
+
+
+def placed(mesh: Mesh | None, home: Sharding | None, tree: T) -> T:
+    """Copy inputs to the devices once, rather than at every call. What is spread over `home` stays so."""
+    target = home if mesh is None else NamedSharding(mesh, PartitionSpec())
+    if target is None:
         return jax.device_put(tree)
-    whole = NamedSharding(mesh, PartitionSpec())
 
-    def put(leaf: Any) -> Array:
+    def put(leaf: PyTree) -> Array:
+        if (
+            mesh is None
+            and isinstance(leaf, Array)
+            and leaf.committed
+            and leaf.devices() == target.device_set
+        ):
+            return leaf
+        if not spans_processes(mesh):
+            return jax.device_put(leaf, target)
         leaf = jax.numpy.asarray(leaf) if np.isscalar(leaf) else leaf
-        return jax.make_array_from_callback(leaf.shape, whole, lambda _: leaf)
+        return jax.make_array_from_callback(leaf.shape, target, lambda _: leaf)
 
-    return jax.tree.map(put, tree) if spans_processes(mesh) else jax.device_put(tree, whole)
+    return jax.tree.map(put, tree)
 
 
 def spans_processes(mesh: Mesh | None) -> bool:

@@ -1,184 +1,196 @@
-"""The compiled pieces of a solve, applied to every chunk of runs."""
+"""The programs of a solve, applied to every chunk of runs."""
 
+import abc
+import contextlib
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from mcbo_jax.core.stopping import settled
-from mcbo_jax.core.types import is_traced
-from mcbo_jax.engine import limits, loop, steps
+from mcbo_jax.engine import limits, steps
 from mcbo_jax.engine.devices import placed
-from mcbo_jax.engine.plan import Job, Setup
-from mcbo_jax.engine.result import Outcome
-from mcbo_jax.engine.runs import Runs
+from mcbo_jax.engine.plan import Job, Plan, Setup
+from mcbo_jax.engine.programs import Program, precision, program
+from mcbo_jax.engine.result import Result, Rows, Status
+from mcbo_jax.engine.runs import Runs, for_each_run
 from mcbo_jax.engine.state import State, total
-from mcbo_jax.model import host
-from mcbo_jax.model.traced import trace
+from mcbo_jax.methods.base import Method
+from mcbo_jax.model.auxiliary import decoded
 from mcbo_jax.xla.random import threefry
+from mcbo_jax.xla.tracing import PyTree, Table
 
-_BUFFER_BYTES, _BUFFER_ENTRIES = 2**25, 256
+T = TypeVar("T")
 
 
-class Engine:
-    """Runs of a JAX objective. States are lists, with an item for each chunk.
+class Output(NamedTuple):
+    """What the user wants to see of the way."""
 
-    `methods` has a row for each run, unless there is a single run.
-    """
+    record: Callable[[PyTree, Table], PyTree] | None = None
+    every: int = 1
+    keep: bool = False
 
-    def __init__(self, job: Job, runs: Runs, methods: Any, record: Any = None, traced: bool = False) -> None:
-        self.job, self.runs, self.record, self.traced = job, runs, record, traced
-        self.n_runs = 1 if runs.width is None else len(jax.tree.leaves(methods)[0])
-        shared = self.place(job.setup._replace(method=None))
-        self.setups = [shared._replace(method=method) for method in self.place(runs.split(methods))]
-        self.most_entries, self.entry_bytes = 1, 0
-        self.most_steps = 1 if job.plan.objective is None else 2**31
-        if record is not None and job.plan.objective is not None:
-            self._trace_record()
 
-    def place(self, tree: Any) -> Any:
-        return tree if self.traced else self.job.precisely(placed, self.runs.mesh, tree)
+class Kept(NamedTuple):
+    """Evaluations after the axis of the runs, and which of them each run really made."""
 
-    def call(self, name: Hashable, function: Callable[..., Any], own: list[Any], *shared: Any) -> list[Any]:
-        """`function(plan, setup, own, *shared)` for each run."""
-        plan, runs = self.job.plan, self.runs
-        program = self.job.program((name, runs), lambda: runs.lift(functools.partial(function, plan)))
-        if self.traced:
+    rows: Rows
+    made: Table
+
+
+class Leg(NamedTuple):
+    """The states of each chunk after some steps, and what was seen on the way, stacked after the axis of the runs."""
+
+    states: list[State]
+    records: PyTree = None
+    kept: Kept | None = None
+
+
+class Engine(abc.ABC):
+    """`vary` gives each run its own numbers in the method, which has a row for each."""
+
+    most_steps: int  # in one call of `advance`
+    entry_bytes = 0  # of one record
+
+    def __init__(
+        self,
+        job: Job,
+        runs: Runs = Runs(),  # noqa: B008
+        n_runs: int = 1,
+        output: Output = Output(),  # noqa: B008
+        vary: Callable[[Method], Method] = lambda method: method,
+    ) -> None:
+        self.runs, self.n_runs, self.output, self._vary = runs, n_runs, output, vary
+        self.ended = np.zeros(n_runs if self.batched else (), bool)  # runs that have nothing left to evaluate
+        self.take_up(job)
+
+    @property
+    def batched(self) -> bool:
+        return self.runs.width is not None
+
+    def take_up(self, job: Job) -> None:
+        self.job, method = job, job.setup.method
+        self.check_size()
+        methods = self._vary(for_each_run(method, self.n_runs)) if self.batched else method
+        shared = self.place(job.setup._replace(method=None))  # type: ignore[arg-type]
+        self.setups = [shared._replace(method=chunk) for chunk in self.place(self.split(methods))]
+        self._programs: dict[Hashable, Program] = {}
+
+    @abc.abstractmethod
+    def start(self, key: Table, origin: np.ndarray, numbers: np.ndarray | None) -> Leg:
+        """Run number i has the key `jax.random.fold_in(key, i)`."""
+
+    @abc.abstractmethod
+    def advance(self, states: list[State], start: int, stop: int, marks: range, lockstep: bool) -> Leg:
+        """Go on to step `stop`, and record at the marks. `lockstep` tells that all runs are at `start`."""
+
+    def resume(self, state: State) -> list[State]:
+        """The chunks of a state that an earlier call left."""
+        return self.place(self.split(state))
+
+    def saved(self, states: list[State]) -> State:
+        return self.join(states)
+
+    def program(self, function: Callable[..., PyTree], *static: Hashable) -> Program:
+        """`function(*static, plan, setup, own, *shared)`, lifted over the runs of a chunk."""
+        name = function, static, self.runs
+        if name not in self._programs:
+            lifted = self.runs.lift(functools.partial(function, *static, self.job.plan))
+            self._programs[name] = program(self.job, name, lifted)
+        return self._programs[name]
+
+    def call(self, program: Program, own: list[PyTree], *shared: PyTree) -> list[PyTree]:
+        if self.job.traced:
             return [program(setup, chunk, *shared) for setup, chunk in zip(self.setups, own)]
-        return runs.each(lambda setup, chunk: program(setup, chunk, *shared), self.setups, own)
+        return self.runs.each(lambda setup, chunk: program(setup, chunk, *shared), self.setups, own)
 
-    def join(self, chunks: list[Any]) -> Any:
+    def place(self, tree: T) -> T:
+        with precision(self.job.plan.facts.dtype):
+            return tree if self.job.traced else placed(self.runs.mesh, self.job.home, tree)
+
+    def split(self, tree: T) -> list[T]:
+        return self.runs.split(tree, self.n_runs)
+
+    def join(self, chunks: list[T]) -> T:
         return self.runs.join(chunks, self.n_runs)
 
-    def start(self, key: Any, origin: Any, numbers: Any = None) -> list[State]:
-        """Run number i has the key `jax.random.fold_in(key, i)`."""
-        return self.call("start", _start, self.runs.split(numbers), key, origin)
-
-    def advance(self, states: list[State], start: int | None, stop: int, marks: list[int]) -> tuple[Any, Any]:
-        """The states at step `stop`, and the records at the marks, stacked after the axis of the runs."""
-        begin = None if start is None else np.int32(start)
-        if self.job.plan.unrolled:
-            return self._unroll(states, start, stop, marks)
-        if self.record is None:
-            return self.call("advance", loop.advance, states, begin, np.int32(stop)), None
-        record, inputs = self._recorder
-
-        def recording(plan: Any, setup: Setup, state: State, inputs: Any, *rest: Any) -> Any:
-            return loop.advance_recording(plan, setup, state, *rest, _reader(plan, record, inputs))  # type: ignore[call-arg]
-
-        size = len(marks) + 1 if self.traced else self.most_entries + 2
-        targets = np.array(marks + [stop] * (size - len(marks)), np.int32)
-        done = self.call(record, recording, states, inputs, begin, targets, np.int32(len(marks) + 1))
-        return [state for state, _ in done], self._entries([e for _, e in done], slice(len(marks)))
-
-    def finish(self, states: list[State]) -> Outcome:
-        return self.join(self.call("finish", steps.finish, states))
-
-    def going(self, state: State) -> Any:
+    def going(self, state: State) -> np.ndarray:
         """Which runs of a chunk `tol` has not stopped."""
         tol = self.job.setup.tol
-        return (
-            np.True_
-            if tol is None or state.watch is None
-            else ~settled(jax.device_get(state.watch.gains), tol)
+        if tol is None or state.stopping is None:
+            return np.ones(np.shape(state.step), bool)
+        return ~np.asarray(settled(jax.device_get(state.stopping.gains), tol))
+
+    def agents(self, states: list[State]) -> tuple[PyTree, Table]:
+        """As `record` and `callback` see them, in NumPy."""
+        rows = jax.tree.map(np.array, self.join(self.call(self.program(steps.agents), states)))
+        return self.job.layout.decode(rows.x), rows.fun
+
+    def check_size(self) -> None:
+        """Under `tol` or `max_time`, the history grows only as far as the run does, unless its shape is fixed."""
+        job, aux = self.job, limits.aux_bytes(self.job.like)
+        limits.check_runs(job.plan.facts, job.plan.traits, aux, self.n_runs)
+        if job.traced or not (job.setup.tol is not None or job.budget.open_ended):
+            limits.check_history(self.entry_bytes, self.n_runs * (job.n_steps // self.output.every + 1))
+            evaluations = self.n_runs * (job.plan.n_first + job.n_steps * job.plan.traits.proposals)
+            limits.check_kept(limits.point_bytes(job.plan.facts, aux), evaluations * self.output.keep)
+
+    def result(self, states: list[State], early: Status | None = None) -> Result:
+        """The user's view. `early` is why the runs end before their budget does."""
+        job = self.job
+        (rows, weights, status), state = (
+            self.join(self.call(self.program(steps.finish), states)),
+            self.saved(states),
+        )
+        n_steps = state.step
+        if not job.traced:  # on a known array, each JAX operation would be compiled by itself
+            rows, weights, status, n_steps = jax.tree.map(np.array, (rows, weights, status, n_steps))
+            if early is not None:
+                status = np.where((status == Status.BUDGET) & (n_steps < job.n_steps), early, status)
+            status = np.where(self.ended & (status <= Status.CONVERGED), Status.EXHAUSTED, status)
+            status, n_steps = status.astype(np.int32)[()], n_steps[()]
+        rows, weights, feasible = self.delivered((self.shown(rows), weights, rows.violation == 0))
+        m = rows.fun.shape[-1]
+        return Result(
+            x=rows.x,
+            fun=rows.fun,
+            weights=weights,
+            feasible=feasible,
+            violation=rows.violation,
+            n_steps=n_steps,
+            n_evals=total(state.evals),
+            n_failed=total(state.failed),
+            n_grads=total(state.grads),
+            status=status,
+            aux=rows.aux,
+            state=jax.tree.map(np.array, state) if job.in_numpy else state,
+            names=job.plan.names,
+            maximize=tuple(int(k) for k in np.flatnonzero(job.plan.signs(m) < 0)) if m else (),
         )
 
-    def check_history(self, every: int) -> None:
-        """Under `tol` the history grows only as far as the run does, unless its shape must be fixed."""
-        if self.entry_bytes and (self.job.setup.tol is None or self.traced):
-            limits.check_history(self.entry_bytes, self.n_runs * (self.job.n_steps // every + 1))
+    def shown(self, rows: Rows) -> Rows:
+        return rows._replace(x=self.job.layout.decode(rows.x), aux=decoded(rows.aux))
 
-    def _unroll(self, states: list[State], start: int | None, stop: int, marks: list[int]) -> tuple[Any, Any]:
-        assert start is not None
-        record, inputs = (None, None) if self.record is None else self._recorder
-
-        def unrolled(plan: Any, setup: Setup, state: State, inputs: Any) -> Any:
-            return loop.unroll(plan, setup, state, stop - start, _reader(plan, record, inputs))
-
-        done = self.call((record, start, stop), unrolled, states, inputs)
-        return [state for state, _ in done], self._entries([e for _, e in done], np.array(marks, int) - start)
-
-    def _entries(self, chunks: list[Any], rows: Any) -> Any:
-        index = (rows,) if self.runs.width is None else (slice(None), rows)
-        return jax.tree.map(
-            lambda a: a[index] if is_traced(a) else np.array(np.asarray(a)[index]), self.join(chunks)
-        )
-
-    def _trace_record(self) -> None:
-        plan, record = self.job.plan, self.record
-        shapes = [(plan.n_agents, width) for width in (plan.layout.size, plan.objective.widths[0])]
-
-        def call(x: Any, f: Any) -> Any:
-            return jax.tree.map(jnp.asarray, record(plan.layout.decode(x), f))
-
-        examples = tuple(jax.ShapeDtypeStruct(shape, plan.dtype) for shape in shapes)
-        traced, inputs = trace(record, call, examples, (), ("record", plan.layout))
-        self._recorder = traced, inputs
-        self.entry_bytes = limits.tree_bytes(traced.outputs)
-        self.most_entries = int(
-            np.clip(_BUFFER_BYTES // (self.entry_bytes * self.runs.size + 1), 1, _BUFFER_ENTRIES)
-        )
+    def delivered(self, tree: T) -> T:
+        """A JAX objective's arrays as JAX arrays, where the user expects them."""
+        if self.job.traced or self.job.in_numpy:
+            return tree
+        home = self.job.home if self.job.callers_mesh is contextlib.nullcontext else None
+        with self.job.callers_mesh():
+            return jax.tree.map(lambda a: jax.device_put(a, home) if isinstance(a, np.ndarray) else a, tree)
 
 
-class HostEngine(Engine):
-    """Runs of a Python objective, one step a call, so that an exception keeps its type and costs one step."""
-
-    def advance(self, states: list[State], start: int | None, stop: int, marks: list[int]) -> tuple[Any, Any]:
-        (state,), job = states, self.job
-        due = (np.asarray(state.step) < stop) & self.going(state)
-        if state.memory is None:  # a repeated first sample may cost more than a step does
-            due &= total(state.evals) + job.plan.n_agents <= job.max_evals
-        else:
-            due &= total(state.evals) + job.setup.method._proposals(job.plan.n_agents) <= job.max_evals
-        if due.any():
-            x = np.asarray(self.call("ask", steps.ask, states)[0])
-            values = host.evaluate(
-                job.problem, job.plan.layout, job.args, x[due].reshape(-1, x.shape[-1]), state.widths
-            )
-
-            def by_run(field: np.ndarray) -> np.ndarray:
-                table = np.zeros((*x.shape[:-1], field.shape[1]))
-                table[due] = field.reshape(int(due.sum()), x.shape[-2], field.shape[1])
-                return table
-
-            (state,) = self.call("tell", _tell, [(state, x, jax.tree.map(by_run, values), due)])
-        return [state], self._record(state) if marks else None
-
-    def _record(self, state: State) -> Any:
-        if state.memory is None:
-            return None
-        x, f = map(np.asarray, self.call("show", _show, [state])[0])
-        rows = zip(x.reshape(-1, *x.shape[-2:]), f.reshape(-1, *f.shape[-2:]))
-        entries = [self.record(self.job.plan.layout.decode(a), b) for a, b in rows]
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves)[:, None], *entries)
-        self.entry_bytes = limits.tree_bytes(stacked) // self.n_runs
-        return jax.tree.map(lambda leaf: leaf[0], stacked) if self.runs.width is None else stacked
+def first_state(plan: Plan, setup: Setup, number: Array | None, key: Array, origin: Array) -> State:
+    """Before anything is evaluated."""
+    return steps.empty(
+        setup, key if number is None else jnp.stack(threefry(key, np.uint32(0), number)), origin
+    )
 
 
-def make_engine(job: Job, runs: Runs, methods: Any, record: Any = None, traced: bool = False) -> Engine:
-    if record is not None and not callable(record):
-        raise TypeError(f"record must be a function of (x, f), got {record!r:.80}.")
-    return (HostEngine if job.plan.objective is None else Engine)(job, runs, methods, record, traced)
-
-
-def _start(plan: Any, setup: Setup, number: Any, key: Any, origin: Any) -> State:
-    if number is not None:
-        key = jnp.stack(threefry(key, np.uint32(0), number))
-    return steps.init(plan, setup, key, origin)
-
-
-def _tell(plan: Any, setup: Setup, own: Any) -> State:
-    old, x, values, due = own
-    new = steps.tell(plan, setup, old, x, values)
-    return new if old.memory is None else jax.tree.map(lambda a, b: jnp.where(due, a, b), new, old)
-
-
-def _show(plan: Any, _: Setup, state: State) -> Any:
-    return steps.shown(plan, state.memory.agents)
-
-
-def _reader(plan: Any, record: Any, inputs: Any) -> loop.Record:
-    return lambda state: record and record(inputs, *steps.shown(plan, state.memory.agents))
+def shapes(tree: T) -> T:
+    """What `lower` needs to know of operands."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)

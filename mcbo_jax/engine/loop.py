@@ -1,54 +1,136 @@
-"""Many steps in one compiled program."""
+"""Many steps in one compiled program: a loop over blocks of steps, each of which ends with a review."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mcbo_jax.core.types import by_row
 from mcbo_jax.engine import steps
 from mcbo_jax.engine.plan import Plan, Setup
+from mcbo_jax.engine.result import Rows
 from mcbo_jax.engine.state import State
+from mcbo_jax.xla.platform import repeat
+from mcbo_jax.xla.traces import Traced
+from mcbo_jax.xla.tracing import PyTree
 
-Record = Callable[[State], Any]
+_BLOCK = 10  # steps, for a method without reviews
 
 
-def advance(plan: Plan, setup: Setup, state: State, start: Array | None, stop: Array) -> State:
-    """Step until `stop`. `start` is the state's step if all runs share it and none can stop early.
+class Shape(NamedTuple):
+    """The static part of a piece of a run."""
 
-    The bounds are inputs, so every length of run, and every piece of one, is the same program.
-    """
-    if start is None:
-        return lax.while_loop(
-            lambda s: (s.step < stop) & ~steps.stopped(setup, s), lambda s: steps.step(plan, setup, s), state
+    n_records: int = 0  # the room in its tape
+    n_kept: int = 0
+    span: tuple[int, int] | None = None  # its first and last step, if the program is for those alone
+
+
+class Piece(NamedTuple):
+    """The rest of it. These are inputs, so every length of run, and every piece of one, is the same program."""
+
+    start: Array
+    stop: Array
+    lockstep: Array | None  # the step of every run, if all share it and none can stop early
+    record: Traced | None
+    first_mark: Array  # the first step to record
+    every: Array
+
+
+class Tape(NamedTuple):
+    records: PyTree
+    kept: Rows | None  # the evaluations of each step
+
+
+class _Carry(NamedTuple):
+    count: Array  # the state's step again. Under `vmap` it stays one number, and so branches stay branches
+    state: State
+    tape: Tape
+
+
+def advance(shape: Shape, plan: Plan, setup: Setup, state: State, piece: Piece) -> tuple[State, Tape]:
+    """Step until `piece.stop`."""
+    review = plan.traits.review
+    period, phase = (_BLOCK, 0) if review is None else (review.period, review.phase)
+
+    def going(stop: Array) -> Callable[[_Carry], Array]:
+        return lambda at: (at.count < stop) & ~jnp.asarray(steps.stopped(setup, at.state))
+
+    def one_step(at: _Carry) -> _Carry:
+        state, new = steps.step(plan, setup, at.state.replace(step=at.count))
+        return _Carry(at.count + 1, state, _written(plan, setup, at.tape, piece, at.count + 1, state, new))
+
+    def block(at: _Carry) -> _Carry:
+        end = at.count + period - (at.count - phase) % period
+        at = repeat(going(jnp.minimum(end, piece.stop)), one_step, at, most=period)
+        return (
+            at
+            if review is None
+            else at._replace(state=steps.review_if(plan, setup, at.state, at.count == end))
         )
-    # The loop's own counter is not batched under `vmap`, unlike the state's.
-    return lax.fori_loop(start, stop, lambda k, s: steps.step(plan, setup, s._replace(step=k)), state)
+
+    count = state.step if piece.lockstep is None else piece.lockstep
+    at = _Carry(count, state, _blank_tape(shape, plan, setup, state, piece))
+    if shape.span is None:
+        at = lax.while_loop(going(piece.stop), block, at)
+    else:
+        blocks = (shape.span[1] - phase - 1) // period - (shape.span[0] - phase) // period + 1
+        at = lax.scan(lambda at, _: (block(at), None), at, length=blocks * (shape.span[1] > shape.span[0]))[0]
+    if piece.record is None or piece.lockstep is not None:
+        return at.state, at.tape
+    # A run that has stopped repeats its last entry.
+    beyond = piece.first_mark + piece.every * lax.iota(np.int32, shape.n_records) > at.count
+    last = _entry(plan, setup, at.state, piece)
+    records = jax.tree.map(lambda all, one: jnp.where(by_row(beyond, all), one, all), at.tape.records, last)
+    return at.state, at.tape._replace(records=records)
 
 
-def advance_recording(
-    plan: Plan, setup: Setup, state: State, start: Array | None, marks: Array, count: Array, record: Record
-) -> tuple[State, Any]:
-    """Step to each of the first `count` marks, and record the agents there."""
-
-    def leg(i: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
-        begin = None if start is None else jnp.where(i > 0, marks[i - 1], start)
-        state = advance(plan, setup, carry[0], begin, marks[i])
-        return state, jax.tree.map(lambda stack, entry: stack.at[i].set(entry), carry[1], record(state))
-
-    stacks = jax.tree.map(lambda s: jnp.zeros((len(marks), *s.shape), s.dtype), jax.eval_shape(record, state))
-    return lax.fori_loop(np.int32(0), count, leg, (state, stacks))
-
-
-def unroll(plan: Plan, setup: Setup, state: State, length: int, record: Record) -> tuple[State, Any]:
-    """A loop with a reverse mode, which keeps one state a step and recomputes the rest."""
+def unroll(shape: Shape, plan: Plan, setup: Setup, state: State, piece: Piece) -> tuple[State, Tape]:
+    """A loop with a reverse mode, which keeps one state a step and recomputes the rest. It records every step."""
+    assert shape.span is not None
 
     @jax.checkpoint
-    def one(state: State, _: None) -> tuple[State, Any]:
-        state = steps.step(plan, setup, state)
-        return state, record(state)
+    def one_step(state: State, _: None) -> tuple[State, Tape]:
+        state, new = steps.step(plan, setup, state)
+        return state, Tape(
+            _entry(plan, setup, state, piece), steps.shown(plan, new) if shape.n_kept else None
+        )
 
-    final, entries = lax.scan(one, state, length=length)
-    return final, jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), record(state), entries)
+    final, tape = lax.scan(one_step, state, length=shape.span[1] - shape.span[0])
+    first = _entry(plan, setup, state, piece)
+    return final, tape._replace(
+        records=jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, tape.records)
+    )
+
+
+def _entry(plan: Plan, setup: Setup, state: State, piece: Piece) -> PyTree:
+    return None if piece.record is None else piece.record(*steps.agents(plan, setup, state)[:2])
+
+
+def _blank_tape(shape: Shape, plan: Plan, setup: Setup, state: State, piece: Piece) -> Tape:
+    """Each record starts as that of the first state, which is right for the marks that it has passed."""
+    first = _entry(plan, setup, state, piece)
+    records = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (shape.n_records, *leaf.shape)), first)
+    if not shape.n_kept:
+        return Tape(records, None)
+    n, agents = plan.traits.proposals, steps.agents(plan, setup, state)
+    return Tape(records, jax.tree.map(lambda a: jnp.zeros((shape.n_kept, n, *a.shape[1:]), a.dtype), agents))
+
+
+def _written(
+    plan: Plan, setup: Setup, tape: Tape, piece: Piece, count: Array, state: State, new: PyTree
+) -> Tape:
+    def put(stacks: PyTree, place: Array, entry: PyTree) -> PyTree:
+        return jax.tree.map(lambda stack, leaf: stack.at[place].set(leaf, mode="drop"), stacks, entry)
+
+    if tape.kept is not None:
+        tape = tape._replace(kept=put(tape.kept, count - 1 - piece.start, steps.shown(plan, new)))
+    if piece.record is None:
+        return tape
+    due = (count >= piece.first_mark) & (count % piece.every == 0)
+    nothing = jax.tree.map(lambda stack: jnp.zeros_like(stack[0]), tape.records)
+    entry = lax.cond(due, lambda: _entry(plan, setup, state, piece), lambda: nothing)
+    place = jnp.where(due, (count - piece.first_mark) // piece.every, np.iinfo(np.int32).max)
+    return tape._replace(records=put(tape.records, place, entry))

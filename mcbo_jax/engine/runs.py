@@ -4,19 +4,20 @@ import dataclasses
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from mcbo_jax.core.types import is_traced
 from mcbo_jax.engine import limits
-from mcbo_jax.engine.devices import by_shards, on_mesh
+from mcbo_jax.engine.devices import by_shards, on_mesh, platform_of
 from mcbo_jax.engine.plan import Job, Setup
-from mcbo_jax.model.layout import namespace
 from mcbo_jax.xla.arrays import map_rows, padded
+from mcbo_jax.xla.tracing import PyTree, is_traced, namespace
+
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,18 +27,19 @@ class Runs:
     mesh: Mesh | None = None
     width: int | None = None  # runs under one `vmap`
     size: int = 1  # runs in one call
+    workers: int = 1  # calls at once
 
-    def lift(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def lift(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """From `function(setup, own, *shared)` to one whose method and `own` have a row for each run."""
         if self.width is None:
             return on_mesh(self.mesh, function)
         width = self.width
 
-        def chunk(setup: Setup, own: Any, *shared: Any) -> Any:
-            def one(row: Any) -> Any:
+        def chunk(setup: Setup, own: PyTree, *shared: PyTree) -> PyTree:
+            def one(row: PyTree) -> PyTree:
                 return function(setup._replace(method=row[0]), row[1], *shared)
 
-            def many(rows: Any) -> Any:
+            def many(rows: PyTree) -> PyTree:
                 if width == 1:  # no vmap, which would slow the branches of a large run
                     return lax.map(one, rows)
                 return map_rows(jax.vmap(one), width, rows)
@@ -47,25 +49,24 @@ class Runs:
 
         return on_mesh(self.mesh, chunk)
 
-    def split(self, tree: Any) -> list[Any]:
-        """Chunks of equal size; the last run is repeated to fill the last."""
+    def split(self, tree: T, n: int) -> list[T]:
+        """Chunks of equal size, from n runs; the last run is repeated to fill the last."""
         if self.width is None:
             return [tree]
-        n = len(jax.tree.leaves(tree)[0])
         tree = jax.tree.map(
             lambda leaf: padded(leaf if is_traced(leaf) else np.asarray(leaf), self.size), tree
         )
         return [jax.tree.map(lambda leaf, i=i: leaf[i : i + self.size], tree) for i in range(0, n, self.size)]
 
-    def join(self, chunks: list[Any], n: int) -> Any:
+    def join(self, chunks: list[T], n: int) -> T:
         if self.width is None:
             return chunks[0]
         return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves)[:n], *chunks)
 
-    def each(self, function: Callable[..., Any], *chunks: list[Any]) -> list[Any]:
+    def each(self, function: Callable[..., PyTree], *chunks: list[PyTree]) -> list[PyTree]:
         """Call a program on every chunk. A small program keeps only one core busy, so several run at once."""
 
-        def call(*chunk: Any) -> Any:
+        def call(*chunk: PyTree) -> PyTree:
             return jax.block_until_ready(function(*chunk))
 
         workers = min(self.workers, len(chunks[0]))
@@ -74,8 +75,8 @@ class Runs:
         # Threads do not inherit JAX's settings, and each would compile a program whose settings differ.
         x64, device = jax.enable_x64.value, jax.default_device.value
 
-        def in_thread(*chunk: Any) -> Any:
-            with jax.enable_x64(x64), jax.default_device(device):
+        def in_thread(*chunk: PyTree) -> PyTree:
+            with jax.enable_x64(x64), jax.default_device(device), jax.transfer_guard("allow"):
                 return call(*chunk)
 
         pool = ThreadPoolExecutor(workers)
@@ -84,37 +85,33 @@ class Runs:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    @property
-    def workers(self) -> int:
-        if self.mesh is not None or jax.default_backend() != "cpu":
-            return 1
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
-
-def _count(mesh: Mesh | None) -> int:
-    return 1 if mesh is None else mesh.size
-
-
-def best_width(job: Job, mesh: Mesh | None) -> int:
+def best_width(job: Job) -> int:
     """How many runs to put under one `vmap`."""
-    plan, method = job.plan, job.setup.method
-    if (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu":
-        return method._cpu_width(plan.n_agents, plan.layout.size)
-    table = min(plan.n_agents**2, 2**26) * 3 * plan.dtype.itemsize
-    needed = sum(limits.run_bytes(method, plan.n_agents, plan.layout.size, 2, plan.dtype)) + table
-    return int(np.clip(limits.device_bytes() / 4 // needed, 1, 1024))
+    facts, traits = job.plan.facts, job.plan.traits
+    if platform_of(job.mesh, job.home) == "cpu":
+        return traits.cpu_width
+    table = min(facts.n_agents**2, 2**26) * 3 * facts.dtype.itemsize
+    return int(np.clip(limits.device_bytes() / 4 // (sum(limits.run_bytes(facts, traits)) + table), 1, 1024))
 
 
-def arrange(job: Job, n_runs: int | None, mesh: Mesh | None, traced: bool) -> Runs:
+def in_chunks(job: Job, width: int, rounds: int = 1) -> Runs:
+    """Calls of `rounds` times `width` runs on each device."""
+    if job.mesh is not None:
+        return Runs(job.mesh, width, width * rounds * job.mesh.size)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return Runs(None, width, width * rounds, cores if job.plan.platform == "cpu" and not job.stepwise else 1)
+
+
+def arrange(job: Job, n_runs: int | None) -> Runs:
     if n_runs is None:
-        return Runs(mesh)
-    if job.plan.objective is None:  # in lock-step, so that an executor gets all the points at once
+        return Runs(job.mesh)
+    if job.stepwise:  # in lock-step, so that an executor gets all the points at once
         return Runs(None, n_runs, n_runs)
-    each = -(-n_runs // _count(mesh))
-    chunks = -(-each // best_width(job, mesh))
-    width = -(-each // chunks)
-    return Runs(mesh, width, width * _count(mesh) * (chunks if traced else 1))
+    each = -(-n_runs // (1 if job.mesh is None else job.mesh.size))
+    chunks = -(-each // best_width(job))
+    return in_chunks(job, -(-each // chunks), chunks if job.traced else 1)
 
 
-def for_each_run(method: Any, n: int) -> Any:
-    return jax.tree.map(lambda leaf: namespace(leaf).broadcast_to(leaf, (n,)), method)
+def for_each_run(method: T, n: int) -> T:
+    return jax.tree.map(lambda leaf: namespace(leaf).broadcast_to(leaf, (n, *np.shape(leaf))), method)

@@ -1,14 +1,36 @@
 """Everything that a run needs to go on."""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from mcbo_jax.core.types import is_traced
+from mcbo_jax.core.stopping import StoppingState
+from mcbo_jax.core.types import Points, Weights
+from mcbo_jax.model.evaluation import Values, Widths
+from mcbo_jax.model.ledger import Entries
+from mcbo_jax.model.tables import failures
+from mcbo_jax.xla.tracing import PyTree, Table, is_traced
+
+
+class Witness(NamedTuple):
+    """A few evaluations as `fun` gave them, which tell later whether it is still the same function."""
+
+    x: Array
+    values: Values  # infinite where they were NaN
+
+
+class Inheritance(NamedTuple):
+    """What an earlier release's `AutoMCBO` left. The present method starts from these points."""
+
+    agents: Points
+    others: tuple[Points, ...]
+    weights: Weights | None
+    unused: dict[str, PyTree]  # the rest of the file, so that saving it again loses nothing
 
 
 @jax.tree_util.register_dataclass
@@ -16,29 +38,42 @@ from mcbo_jax.core.types import is_traced
 class State:
     """An opaque pytree. Pass it to `Solver`; its fields are private."""
 
-    key: Any
-    step: Any  # -1 until the first sample is evaluated
-    evals: Any
-    failed: Any
-    bounds: Any
-    origin: Any  # checksums of the problem and of the settings, or 0 where they are not known
-    memory: Any = None  # the method's own; None until the number of objectives is known
-    scale: Any = None
-    watch: Any = None
-    asked: Any = None
-    widths: tuple[int, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+    key: Array
+    step: Array  # -1 until the first sample is evaluated
+    evals: Array
+    failed: Array
+    grads: Array
+    bounds: Array
+    origin: Table  # checksums of the problem and of the settings, or 0 where they are not known
+    args_origin: Table  # likewise of `args`, at the start and when the run was saved
+    # Until the number of objectives is known, the rest is None.
+    memory: PyTree = None  # the method's own state
+    scale: Array | None = None  # of each constraint
+    stopping: StoppingState | None = None
+    witness: Witness | None = None
+    asked: Table | None = None
+    ledger: Entries | None = None  # it stays on the host, and so is here only in a result
+    widths: Widths | None = dataclasses.field(default=None, metadata={"static": True})
 
-    def _replace(self, **changes: Any) -> "State":
+    def replace(self, **changes: PyTree) -> "State":
         return dataclasses.replace(self, **changes)
 
+    @property
+    def like(self) -> Values | None:
+        """A table without rows, in the form of the objective's values."""
+        if self.witness is None:
+            return None if self.widths is None else failures(0, self.widths)
+        lead = np.ndim(self.step) + 1
+        return jax.tree.map(lambda leaf: np.empty((0, *leaf.shape[lead:]), leaf.dtype), self.witness.values)
 
-def add(counter: Array, amount: Any) -> Array:
+
+def add(counter: Array, amount: ArrayLike) -> Array:
     """Counters are two 32-bit words, low first: a large run makes more than 2^32 evaluations."""
-    low = counter[0] + jnp.asarray(amount, np.uint32)
-    return jnp.stack([low, counter[1] + (low < counter[0]).astype(np.uint32)])
+    step = jnp.asarray(amount, np.uint32)
+    return counter + jnp.where(np.array([True, False]), step, (counter[0] + step < step).astype(np.uint32))
 
 
-def total(counter: Any) -> Any:
+def total(counter: Table) -> Table:
     if is_traced(counter):
         return counter[..., 0].astype(int)
     words = np.asarray(counter, np.int64)

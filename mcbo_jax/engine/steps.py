@@ -1,111 +1,218 @@
 """The one step that everything drives, as pure functions of a plan, its inputs and a state."""
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcbo_jax.core.epsilon import first_slack
-from mcbo_jax.core.stopping import INTERVAL, first_watch, look, settled
-from mcbo_jax.core.types import Context, Points, all_at_once
+from mcbo_jax.core.feasibility import has_failed, measured
+from mcbo_jax.core.selection import best_for_weights
+from mcbo_jax.core.stopping import INTERVAL, first_stopping_state, look, settled
+from mcbo_jax.core.types import Mask, Points, Positions
+from mcbo_jax.engine import contract
 from mcbo_jax.engine.devices import by_shards
-from mcbo_jax.engine.plan import Plan, Setup, check_objectives
-from mcbo_jax.engine.result import Outcome, Status
-from mcbo_jax.engine.state import State, add
-from mcbo_jax.model.evaluation import Evaluation, constraint_scale, grade, widths
-from mcbo_jax.xla.arrays import when
+from mcbo_jax.engine.plan import Plan, Setup
+from mcbo_jax.engine.result import Outcome, Rows, Status
+from mcbo_jax.engine.state import Inheritance, State, Witness, add
+from mcbo_jax.methods.context import Context, all_at_once
+from mcbo_jax.model import derivatives
+from mcbo_jax.model.auxiliary import blank
+from mcbo_jax.model.evaluation import Values, constraint_scale, grade
+from mcbo_jax.xla.platform import when
 from mcbo_jax.xla.random import Source
 
-_SAMPLE = 0  # the stream of random numbers; methods use the others
+_SAMPLE, _DRAWS = 0, 101  # streams of random numbers; methods use those in between
+WITNESSES = 4
+
+
+class Told(NamedTuple):
+    state: State
+    points: Points
 
 
 def empty(setup: Setup, key: Array, origin: Array) -> State:
     zero = jnp.zeros(2, np.uint32)
-    return State(key, jnp.asarray(-1, np.int32), zero, zero, jnp.stack(setup.box[:2]), origin)
+    return State(key, jnp.asarray(-1, np.int32), zero, zero, zero, jnp.stack(setup.box[:2]), origin[:2], origin[-2:])
 
 
-def init(plan: Plan, setup: Setup, key: Array, origin: Array) -> State:
-    """Evaluate the first sample, unless Python has to."""
-    state = empty(setup, key, origin)
-    return state if plan.objective is None else step(plan, setup, state)
-
-
-def ask(plan: Plan, setup: Setup, state: State) -> Array:
+def ask(plan: Plan, setup: Setup, state: State) -> Positions:
+    """The first sample, or the method's proposals."""
+    context, (_, _, low, high) = _context(plan, setup, state), setup.box
     if state.memory is None:
-        x = _sample(plan, setup, state, plan.n_agents)
-        given = jnp.clip(setup.x0, setup.box.lower, setup.box.upper)
+        draws = context.source.uniform(_SAMPLE, (plan.n_first, len(low)), low.dtype)
+        x = jnp.clip(low + (high - low) * draws, low, high)
+        given = jnp.clip(setup.x0[: 0 if setup.f0 else None], setup.box.lower, setup.box.upper)
         return x.at[: len(given)].set(jnp.where(state.step < 0, given, x[: len(given)]))
-    x = setup.method._ask(state.memory, _context(plan, setup, state))
-    if plan.unrolled:
-        return jnp.where(_blind(state), _sample(plan, setup, state, len(x)), x)
-    return when(_blind(state), lambda x: _sample(plan, setup, state, len(x)), x)
+    x = contract.proposals(setup.method, setup.method.ask(state.memory, context), context)
+    x = x if plan.traits.confines else jnp.clip(x, setup.box.lower, setup.box.upper)
+    anywhere = jnp.clip(
+        low + (high - low) * context.source.rough_uniform(_SAMPLE, x.shape, x.dtype), low, high
+    )
+    return jnp.where(_blind(setup, state), anywhere, x)
 
 
-def tell(plan: Plan, setup: Setup, state: State, x: Array, values: Evaluation | None) -> State:
-    """`values` is None if every call has failed so far, so that not even their shapes are known."""
-    counted = state._replace(step=state.step + 1, evals=add(state.evals, len(x)), asked=None)
-    if values is None:
-        return counted._replace(failed=add(state.failed, len(x)))
-    values = Evaluation(*(jnp.asarray(field, plan.dtype) for field in values))
-    m, constrained = widths(values)[0], any(widths(values)[1:])
-    scale = lax.stop_gradient(constraint_scale(values, setup.tolerance))
-    if state.memory is not None:
-        scale = jnp.where(_blind(state), scale, state.scale)
-    new = Points(x, *grade(values, plan.signs(m), scale, setup.tolerance))
-    counted = counted._replace(failed=add(state.failed, jnp.isinf(new.violation).sum()), scale=scale)
-    if state.memory is None:
-        check_objectives(plan, setup, m)
-        memory = setup.method._start(new, setup.weights, first_slack(new.violation) if constrained else None)
-        return counted._replace(memory=memory, watch=first_watch(new.f), widths=widths(values))
-    memory, watch = setup.method._tell(state.memory, new, _context(plan, setup, state)), state.watch
-    if setup.tol is not None:
-        watch = when(counted.step % INTERVAL == 0, lambda watch: look(watch, memory.agents), watch)
-    return counted._replace(memory=memory, watch=watch)
+def evaluate(plan: Plan, setup: Setup, state: State, x: Positions) -> Values:
+    return _context(plan, setup, state).by_rows(setup.objective, x, words(plan, state, len(x)))
 
 
-def step(plan: Plan, setup: Setup, state: State) -> State:
+def words(plan: Plan, state: State, n: int) -> Array | None:
+    """The data of a fresh key for each evaluation of a noisy JAX objective."""
+    return (
+        Source(state.key, state.step).words(_DRAWS, (n,))
+        if plan.facts.noisy and not plan.facts.host
+        else None
+    )
+
+
+def tell(
+    plan: Plan, setup: Setup, state: State, x: Positions, values: Values, paid: Mask | None = None
+) -> Told:
+    """The next state, before any review. `paid` marks the rows that cost a call, if not all did."""
+    cast = [jnp.asarray(field, plan.facts.dtype) for field in values[:3]]
+    values = Values(*cast, jax.tree.map(jnp.asarray, values.aux))
+    after, new = (_begin if state.memory is None else _go_on)(plan, setup, state, x, values)
+    failed = has_failed(new.violation)
+    counts = {
+        "evals": add(state.evals, len(x) if paid is None else paid.sum()),
+        "failed": add(state.failed, (failed if paid is None else failed & paid).sum()),
+    }
+    return Told(after.replace(step=state.step + 1, asked=None, **counts), new)
+
+
+def tell_nothing(state: State, calls: Array) -> State:
+    """Every call has failed so far, so that not even the shapes of the values are known."""
+    counts = {"evals": add(state.evals, calls), "failed": add(state.failed, calls)}
+    return state.replace(step=state.step + 1, asked=None, **counts)
+
+
+def step(plan: Plan, setup: Setup, state: State) -> Told:
     x = ask(plan, setup, state)
-    values = _context(plan, setup, state).by_rows(functools.partial(plan.objective, setup.inputs), x)
-    return tell(plan, setup, state, x, values)
+    return tell(plan, setup, state, x, evaluate(plan, setup, state, x))
 
 
-def stopped(setup: Setup, state: State) -> Array:
-    return jnp.zeros((), bool) if setup.tol is None else settled(state.watch.gains, setup.tol)
+def review(plan: Plan, setup: Setup, state: State) -> State:
+    """The method's rare work, for a state that is due for it."""
+    assert plan.traits.review is not None
+    context = _context(plan, setup, state)
+    return state.replace(memory=plan.traits.review.review(setup.method, state.memory, context))
 
 
-def shown(plan: Plan, points: Points) -> tuple[Array, Array]:
-    """Flat positions, and values in the user's signs. A failure shows as the worst value possible."""
-    f = jnp.where(jnp.isinf(points.violation)[:, None], jnp.inf, points.f)
-    return points.x, f * plan.signs(f.shape[1])
+def review_if(plan: Plan, setup: Setup, state: State, due: Array) -> State:
+    return when(due, functools.partial(review, plan, setup), state)
+
+
+def inherit(plan: Plan, setup: Setup, state: State) -> State:
+    old: Inheritance = state.memory
+    context = _context(plan, setup._replace(weights=old.weights), state, earlier=old.agents.join(*old.others))
+    return state.replace(memory=setup.method.start(old.agents, context))
+
+
+def stopped(setup: Setup, state: State) -> Array | bool:
+    return setup.tol is not None and state.stopping is not None and settled(state.stopping.gains, setup.tol)
+
+
+def shown(plan: Plan, points: Points) -> Rows:
+    """With values in the user's signs. A failure shows as the worst value possible."""
+    f = jnp.where(has_failed(points.violation)[:, None], jnp.inf, points.f)
+    return Rows(points.x, f * plan.signs(f.shape[1]), measured(points.violation), points.aux)
+
+
+def agents(plan: Plan, setup: Setup, state: State) -> Rows:
+    return shown(plan, setup.method.agents(state.memory))
 
 
 def finish(plan: Plan, setup: Setup, state: State) -> Outcome:
     if state.memory is None:
-        x = ask(plan, setup, state._replace(step=state.step - 1))
-        none = jnp.full((len(x), len(plan.names or ())), jnp.inf, plan.dtype)
-        failed = jnp.full(len(x), jnp.inf, plan.dtype)
-        return Outcome(x, none, jnp.zeros_like(none), failed, jnp.asarray(Status.FAILED, np.int32))
-    points, weights, negative = setup.method._front(state.memory)
+        x = ask(plan, setup, state.replace(step=jnp.maximum(state.step - 1, -1)))[: plan.facts.n_agents]
+        x = jnp.resize(x if len(x) else setup.x0, (plan.facts.n_agents, x.shape[1]))
+        none = jnp.full((len(x), len(plan.names or ())), jnp.inf, x.dtype)
+        rows = Rows(x, none, jnp.full(len(x), jnp.inf, x.dtype), None)
+        return Outcome(rows, jnp.zeros_like(none), jnp.asarray(Status.FAILED, np.int32))
+    points, weights, negative = plan.traits.front(setup.method, state.memory, _context(plan, setup, state))
     least = points.violation.min()
-    status: Any = jnp.where(stopped(setup, state), Status.CONVERGED, Status.BUDGET)
-    status = jnp.where(least > 0, Status.INFEASIBLE, jnp.where(negative, Status.NEGATIVE, status))
-    status = jnp.where(jnp.isinf(least), Status.FAILED, status).astype(np.int32)
-    return Outcome(*shown(plan, points), weights, points.violation, status)
+    status = jnp.select(
+        [jnp.isinf(least), least > 0, negative, stopped(setup, state)],
+        [Status.FAILED, Status.INFEASIBLE, Status.NEGATIVE, Status.CONVERGED],
+        Status.BUDGET,
+    )
+    return Outcome(shown(plan, points), weights, status.astype(np.int32))
 
 
-def _context(plan: Plan, setup: Setup, state: State) -> Context:
-    by_rows = all_at_once if plan.shards == 1 else functools.partial(by_shards, plan.shards)
-    return Context(setup.box, Source(state.key, state.step), by_rows)
+def _begin(plan: Plan, setup: Setup, state: State, x: Positions, values: Values) -> tuple[State, Points]:
+    """Start the method from the first sample and the points whose values the user gave."""
+    paid_for = len(x)
+    kept = jax.tree.map(lambda leaf: lax.stop_gradient(leaf[:WITNESSES]), Witness(x, values))
+    witness = jax.tree.map(lambda leaf: jnp.where(leaf != leaf, jnp.inf, leaf).astype(leaf.dtype), kept)
+    if setup.f0 is not None:
+        aux = (
+            setup.f0.aux
+            if values.aux is None
+            else jax.tree.leaves(setup.f0.aux or blank(values.aux, len(setup.x0)))
+        )
+        given = setup.f0._replace(aux=jax.tree.unflatten(jax.tree.structure(values.aux), aux or []))
+        x = jnp.concatenate([jnp.clip(setup.x0, setup.box.lower, setup.box.upper), x])
+        values = jax.tree.map(lambda a, b: jnp.concatenate([a.astype(b.dtype), b]), given, values)
+    scale = lax.stop_gradient(constraint_scale(values, setup.tolerance))
+    known = Points(x, *grade(values, plan.signs(values.widths[0]), scale, setup.tolerance), values.aux)
+    context = _context(plan, setup, state, earlier=known, constraints=_scaled(values, scale))
+    sample, n = known, plan.facts.n_agents
+    if len(x) != n:
+        sample = known.take(best_for_weights(known, context.weights) if len(x) > n else np.arange(n) % len(x))
+    memory = contract.first_state(setup.method, setup.method.start(sample, context), context)
+    found = {"scale": scale, "stopping": first_stopping_state(known.f), "widths": values.widths}
+    return state.replace(memory=memory, witness=witness, **found), known.take(slice(len(x) - paid_for, None))
 
 
-def _blind(state: State) -> Array:
+def _go_on(plan: Plan, setup: Setup, state: State, x: Positions, values: Values) -> tuple[State, Points]:
+    assert state.scale is not None
+    method, scale = setup.method, state.scale
+    if plan.facts.n_constraints:
+        scale = jnp.where(
+            _blind(setup, state), lax.stop_gradient(constraint_scale(values, setup.tolerance)), scale
+        )
+    new = Points(x, *grade(values, plan.signs(values.widths[0]), scale, setup.tolerance), values.aux)
+    context = _context(plan, setup, state, constraints=_scaled(values, scale))
+    update = type(method).tell if plan.traits.review is None else plan.traits.review.tell
+    memory = contract.next_state(method, update(method, state.memory, new, context), state.memory)
+    stopping = state.stopping
+    if setup.tol is not None and stopping is not None:
+        due = (state.step + 1) % INTERVAL == 0
+        stopping = when(due, lambda before: look(before, method.agents(memory)), stopping)
+    grads = add(state.grads, plan.traits.gradients) if plan.traits.gradients else state.grads
+    return state.replace(memory=memory, scale=scale, stopping=stopping, grads=grads), new
+
+
+def _scaled(values: Values, scale: Array) -> Array:
+    return jnp.concatenate([values.inequality, values.equality], axis=1) / scale
+
+
+def _context(
+    plan: Plan, setup: Setup, state: State, earlier: Points | None = None, constraints: Array | None = None
+) -> Context:
+    def jacobian(x: Positions) -> Array:
+        def objectives(x: Positions) -> Array:
+            assert setup.objective is not None
+            f = setup.objective(x, words(plan, state, len(x))).objectives
+            return jnp.asarray(f) * plan.signs(f.shape[1])
+
+        return derivatives.row_jacobians(objectives, x, forward=plan.forward_only)[1]
+
+    return Context(
+        box=setup.box,
+        source=Source(state.key, state.step),
+        facts=plan.facts,
+        given_weights=setup.weights,
+        preference=setup.preference,
+        by_rows=all_at_once if plan.shards == 1 else functools.partial(by_shards, plan.shards),
+        jacobian=jacobian if plan.facts.smooth else None,
+        earlier=earlier,
+        constraints=constraints,
+    )
+
+
+def _blind(setup: Setup, state: State) -> Array:
     """Whether every agent's evaluation has failed, so that there is nothing to drift toward."""
-    return jnp.isinf(state.memory.agents.violation).all()
-
-
-def _sample(plan: Plan, setup: Setup, state: State, n: int) -> Array:
-    _, _, low, high = setup.box
-    draws = Source(state.key, state.step).uniform(_SAMPLE, (n, plan.layout.size), plan.dtype)
-    return jnp.clip(low + (high - low) * draws, low, high)
+    return setup.method.agents(state.memory).violation.min() == jnp.inf

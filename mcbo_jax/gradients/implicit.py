@@ -2,152 +2,157 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
-from mcbo_jax.core.types import is_traced
-from mcbo_jax.engine.plan import Job, Plan, Setup, prepare, with_numpy_rules
+from mcbo_jax.engine import limits
+from mcbo_jax.engine.plan import Job, Setup
+from mcbo_jax.engine.prepare import Request, as_traced, prepare
+from mcbo_jax.engine.programs import program
 from mcbo_jax.engine.result import Result
-from mcbo_jax.gradients import kkt
-from mcbo_jax.gradients.subproblems import Terms, anchored, weighted
-from mcbo_jax.methods.mcbo.method import MCBO
+from mcbo_jax.gradients import kkt, systems
+from mcbo_jax.gradients.calculus import Function
+from mcbo_jax.gradients.tangents import Changes, Returned, Route, tangents, verdicts
+from mcbo_jax.methods.base import Method
+from mcbo_jax.model import derivatives
+from mcbo_jax.model.arguments import Arguments
+from mcbo_jax.model.objective import Objective
 from mcbo_jax.model.problem import Problem
+from mcbo_jax.xla.traces import has_custom_rules_in
+from mcbo_jax.xla.tracing import PyTree, Table, constant, is_traced, under_jit
 
-_NO_DERIVATIVE = (
-    'A host objective has no derivative, so gradient="implicit" cannot be used. Pass gradient="none" and '
-    "smooth the loss with optax.perturbations.make_perturbed_fun, as docs/gradients.md shows."
-)
+_SMOOTHING = 'Pass gradient="none" and smooth the loss with optax.perturbations.make_perturbed_fun, as docs/gradients.md shows.'
+_NO_DERIVATIVE = f'A host objective has no derivative, so gradient="implicit" cannot be used. {_SMOOTHING}'
 
 
 class Diagnosis(NamedTuple):
     """Masks over the rows of a result. Each row is in exactly one."""
 
-    regular: Any
-    singular: Any  # the solution is not isolated, or the objective has no finite derivatives there
-    unconverged: Any  # no solution lies near the point, or the point is infeasible
-
-
-class _Rows(NamedTuple):
-    x: Array
-    fun: Array
-    weights: Array
-    feasible: Array
-
-
-def constant(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+    regular: Table
+    singular: Table  # the solution is not isolated, or the objective has no finite derivatives there
+    unconverged: Table  # no solution lies near the point, or the point is infeasible
 
 
 def with_gradient(job: Job, result: Result) -> Result:
-    """The same result, with derivatives attached to `x` and `fun`."""
-    plan, host = job.plan, job.problem.host
+    """The same result, with derivatives attached to `x` and `fun`. They cost nothing until they are asked for."""
+    job, setup = (
+        job._replace(setup=jax.tree.map(lambda _: 0, job.setup)),
+        job.setup,
+    )  # the rule must hold no tracer
 
-    def attach(setup: Setup, rows: _Rows) -> tuple[Array, Array]:
-        @jax.custom_jvp
-        def same(setup: Setup, rows: _Rows) -> tuple[Array, Array]:
-            return rows.x, rows.fun
+    @jax.custom_jvp
+    def same(setup: Setup, rows: Returned) -> tuple[Array, Array]:
+        return rows.x, rows.fun
 
-        @same.defjvp
-        def _(primals: Any, tangents: Any) -> Any:
-            if host:
-                raise TypeError(_NO_DERIVATIVE)
-            setup, rows = _first_order(primals)
-            return (rows.x, rows.fun), with_numpy_rules(_tangents)(plan, setup, rows, tangents[0])
+    def rule(primals: tuple[Setup, Returned], changes: tuple[Setup, Returned]) -> tuple[PyTree, PyTree]:
+        if job.problem.host:
+            raise TypeError(_NO_DERIVATIVE)
+        (setup, rows), change = _first_order(primals), changes[0]
+        leaves = jax.tree.leaves(change.objective)
+        varied = tuple(not isinstance(t, SymbolicZero) and jax.typeof(t).dtype != jax.dtypes.float0 for t in leaves)
+        box, weights = jax.tree.map(_instantiated, (change.box, change.weights))
+        moved = Changes([t for t, varies in zip(leaves, varied) if varies], box, weights)
+        return (primals[1].x, primals[1].fun), _for_each_run(
+            job._replace(setup=setup), tangents, varied, rows, moved
+        )
 
-        return same(setup, rows)
+    same.defjvp(rule, symbolic_zeros=True)
+    x, fun = same(setup, _returned(job, result))
+    return dataclasses.replace(result, x=job.layout.decode(x), fun=fun)
 
-    x, fun = _for_each_run(job, result, "attach", attach)
-    return dataclasses.replace(result, x=plan.layout.decode(x), fun=fun)
+
+def check_size(job: Job) -> None:
+    """Of an implicit gradient, before the solve is paid for."""
+    n, d, k = (
+        job.plan.facts.n_agents,
+        job.plan.facts.n_variables,
+        job.plan.facts.n_objectives + job.plan.facts.n_constraints,
+    )
+    floats = 6 * (d + k) ** 2 if d <= systems.MOST_DENSE else d * (24 + 8 * k) + 4 * k**2
+    what = f"An implicit gradient for {n:,} agents with {d:,} variables and {k:,} objectives and constraints"
+    limits.refuse_above(
+        n * floats * job.plan.facts.dtype.itemsize,
+        limits.device_bytes,
+        what,
+        'Lower n_agents, or pass gradient="none".',
+    )
 
 
 def diagnose(
-    problem: Problem, result: Result, *, method: Any = None, args: tuple[Any, ...] = (), x0: Any = None
+    problem: Problem, result: Result, *, method: Method | None = None, args: Arguments = (), x0: PyTree = None
 ) -> Diagnosis:
-    """Which rows of a result have an implicit gradient. Pass the arguments that `minimize` got."""
-    job = prepare(problem, method, result.fun.shape[-2], args, x0, None)
+    """Which rows of a result have an implicit gradient. Pass the arguments that `minimize` got.
+
+    >>> import mcbo_jax as mcbo
+    >>> problem, method = mcbo.problems.get("p1"), mcbo.MCBO()
+    >>> bool(diagnose(problem, mcbo.minimize(problem, method=method), method=method).regular.mean() > 0.9)
+    True
+    """
+    job = prepare(
+        Request(problem, method, result.fun.shape[-2], args, x0), traced=under_jit() or is_traced(result)
+    )
     if problem.host or problem.fun is None:
         raise TypeError(_NO_DERIVATIVE)
-    plan = job.plan
     job, result = job._replace(setup=constant(job.setup)), constant(result)
     verdict = _for_each_run(
-        job, result, "diagnose", lambda setup, rows: _solved(plan, setup, rows)[1].verdict
+        job, verdicts, (False,) * len(jax.tree.leaves(job.setup.objective)), _returned(job, result)
     )
     return Diagnosis(verdict == kkt.REGULAR, verdict == kkt.SINGULAR, verdict == kkt.UNCONVERGED)
 
 
-def _for_each_run(job: Job, result: Result, name: str, function: Any) -> Any:
-    def many(setup: Setup, rows: _Rows) -> Any:
-        return lax.map(functools.partial(function, setup), rows)
+def _returned(job: Job, result: Result) -> Returned:
+    return Returned(
+        *map(jnp.asarray, (job.layout.encode("x", result.x), result.fun, result.weights, result.feasible))
+    )
 
-    rows = _Rows(job.plan.layout.flatten(result.x), result.fun, result.weights, result.feasible)
-    batched = np.ndim(result.status) > 0
-    return job.program((name, batched), lambda: many if batched else function)(job.setup, rows)
+
+def _for_each_run(
+    job: Job, function: Callable[..., PyTree], varied: tuple[bool, ...], rows: Returned, *rest: PyTree
+) -> PyTree:
+    check_size(job)
+    objective, facts = job.setup.objective, job.plan.facts
+    assert isinstance(objective, Objective)
+
+    def total(at: tuple[list[Array], Array], objective: Objective) -> Array:
+        return (Function(objective, varied, facts.noisy)(*at) ** 2).sum()
+
+    at = (
+        Function(objective, varied, facts.noisy).inputs,
+        jax.ShapeDtypeStruct(rows.x.shape[-2:], rows.x.dtype),
+    )
+    found = derivatives.support(total, at, objective, f"Give it a jax.custom_jvp rule. Or: {_SMOOTHING}")
+    route, batched = (
+        Route(found.order, varied, tuple(np.flatnonzero(~job.layout.is_real).tolist())),
+        rows.x.ndim > 2,
+    )
+    job = as_traced(job, True)
+    one = functools.partial(function, route, job.plan)
+
+    def many(setup: Setup, rows: Returned, *rest: PyTree) -> PyTree:
+        return lax.map(lambda rows: one(setup, rows, *rest), rows)
+
+    rules = (
+        found.rules if has_custom_rules_in(objective) else None,
+        object() if has_custom_rules_in(job.setup.method) else None,
+    )
+    return program(job, (function, route, batched, rules), many if batched else one)(job.setup, rows, *rest)
+
+
+def _instantiated(tangent: PyTree) -> Array:
+    return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
 
 
 @jax.custom_jvp
-def _first_order(tree: Any) -> Any:
+def _first_order(tree: PyTree) -> PyTree:
     return tree
 
 
 @_first_order.defjvp
-def _refuse_second_order(*_: Any) -> Any:
+def _refuse_second_order(*_: PyTree) -> PyTree:
     raise TypeError("The implicit gradient of minimize is first-order only. Take finite differences of it.")
-
-
-def _conditions(plan: Plan, terms: Terms, inputs: Any, parameters: Any, x: Array) -> Array:
-    values = plan.objective(inputs, x)
-    f = values.objectives * plan.signs(values.objectives.shape[1])
-    return jnp.concatenate([terms.of(f, parameters), values.inequality, values.equality], axis=1)
-
-
-def _solved(plan: Plan, setup: Setup, rows: _Rows) -> tuple[Terms, kkt.Solution]:
-    m, inequalities, equalities = plan.objective.widths
-    f, box = jnp.where(rows.feasible[:, None], rows.fun * plan.signs(m), 0), setup.box
-    published = isinstance(setup.method, MCBO)
-    terms = (
-        weighted(f, rows.feasible, rows.weights, setup.method.p) if published else anchored(f, rows.feasible)
-    )
-    kinds = np.repeat([0, 1, 2], [m, inequalities, equalities])
-    usable = jnp.pad(terms.usable, ((0, 0), (0, inequalities + equalities)), constant_values=True)
-    roles = kkt.Roles(kinds == 0, kinds == 2, usable, plan.layout.is_integer | (box.lower == box.upper))
-    conditions = functools.partial(_conditions, plan, terms, setup.inputs, terms.parameters)
-    return terms, kkt.solve(conditions, jnp.clip(rows.x, box.lower, box.upper), box, roles, rows.feasible)
-
-
-def _tangents(plan: Plan, setup: Setup, rows: _Rows, change: Setup) -> tuple[Array, Array]:
-    terms, solution = _solved(plan, setup, rows)
-    # Rows without finite derivatives borrow a sound point, and are masked: 0 * NaN would spoil the sum.
-    sound = solution.finite[:, None]
-    x = kkt.inside(jnp.where(sound, solution.x, solution.x[solution.finite.argmax()]), setup.box)
-    walls = jnp.where(solution.side < 0, change.box.lower, jnp.where(solution.side > 0, change.box.upper, 0))
-    walls += jnp.where(setup.box.lower == setup.box.upper, 0.5 * (change.box.lower + change.box.upper), 0)
-    # With no sound row at all, only cutting the link to the inputs keeps NaN out.
-    moved = jax.tree.map(
-        lambda t: t if t.dtype == jax.dtypes.float0 else jnp.where(sound.any(), t, 0), change.inputs
-    )
-    walls = jnp.where(sound, walls, 0)
-
-    def residuals(inputs: Any, parameters: Any, x: Array) -> tuple[Array, Array]:
-        return kkt.stationarity(
-            functools.partial(_conditions, plan, terms, inputs, parameters), x, solution.mu
-        )
-
-    def objectives(inputs: Any, x: Array) -> Array:
-        # Through `vjp`, so that an objective with only a custom reverse rule works too.
-        return jax.vjp(lambda x: plan.objective(inputs, x).objectives, x)[0]
-
-    def respond(parameters: Any) -> tuple[Array, Array]:
-        pushed = jax.jvp(residuals, (setup.inputs, terms.parameters, x), (moved, parameters, walls))[1]
-        dx = walls + kkt.tangent(solution, setup.box, *pushed)
-        return dx, jnp.where(sound, jax.jvp(objectives, (setup.inputs, x), (moved, dx))[1], 0)
-
-    held = jax.tree.map(jnp.zeros_like, terms.parameters)
-    if terms.follow is not None:
-        signs, exact = plan.signs(rows.fun.shape[1]), jnp.where(sound, objectives(setup.inputs, x), rows.fun)
-        exact = jnp.where(jnp.isfinite(exact), exact, 0)
-        return respond(terms.follow(exact * signs, respond(held)[1] * signs))
-    return respond(held if change.weights is None or setup.method.repulsion is not None else change.weights)

@@ -1,14 +1,16 @@
-"""The sub-problem that each returned point solves, as conditions for `core.kkt`."""
+"""The sub-problem that each returned point solves, as conditions for `kkt`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mcbo_jax.core.normalization import lowest, reach
 from mcbo_jax.core.scalarization import factors, norm
+from mcbo_jax.xla.tracing import PyTree
 
 _SHARP = 100  # from this p on, the norm is treated as a maximum
 _END, _TIE_BREAK = 0.02, 1e-3
@@ -17,11 +19,11 @@ _END, _TIE_BREAK = 0.02, 1e-3
 class Terms(NamedTuple):
     """Row i minimizes the largest usable entry of `of(f, parameters)[i]`."""
 
-    of: Callable[[Array, Any], Array]
-    parameters: Any
+    of: Callable[[Array, PyTree], Array]
+    parameters: PyTree
     usable: Array
     # The parameters' change, from the exact solutions' values and their change with the parameters held.
-    follow: Callable[[Array, Array], Any] | None = None
+    follow: Callable[[Array, Array], PyTree] | None = None
 
 
 def weighted(f: Array, counts: Array, weights: Array, p: Array | None) -> Terms:
@@ -35,9 +37,22 @@ def weighted(f: Array, counts: Array, weights: Array, p: Array | None) -> Terms:
 
     def of(f: Array, weights: Array) -> Array:
         terms = factors(weights, p) * signs * f / size
-        return terms if p is None else jnp.where(smooth, norm(list(jnp.abs(terms).T), p)[:, None], terms)
+        return (
+            terms
+            if p is None
+            else jnp.where(smooth, norm(lambda term, _: term, jnp.abs(terms).T, terms.T, p)[:, None], terms)
+        )
 
     return Terms(of, weights, jnp.where(smooth, np.arange(f.shape[1]) == 0, weights > 0))
+
+
+def scalarized(g: Callable[[Array, Array], Array], f: Array, weights: Array) -> Terms:
+    """A user's own G, as one term. It is taken to be smooth."""
+
+    def of(f: Array, weights: Array) -> Array:
+        return jnp.broadcast_to(jax.vmap(g)(f, weights)[:, None], f.shape)
+
+    return Terms(of, weights, jnp.broadcast_to(np.arange(f.shape[1]) == 0, f.shape))
 
 
 def anchored(f: Array, counts: Array) -> Terms:
@@ -59,11 +74,11 @@ def anchored(f: Array, counts: Array) -> Terms:
     is_end = ((f[:, None] == ends).all(axis=2).any(axis=1) & good_at.any(axis=1))[:, None]
     blend = jnp.where(good_at, 1, _TIE_BREAK).astype(f.dtype)
 
-    def of(f: Array, frame: Any) -> Array:
+    def of(f: Array, frame: tuple[Array, Array]) -> Array:
         terms = (f - frame[0]) / frame[1] - anchors
         return jnp.where(is_end, (blend * (f - ideal) / extent).sum(axis=1, keepdims=True), terms)
 
-    def follow(exact: Array, change: Array) -> Any:
+    def follow(exact: Array, change: Array) -> tuple[Array, Array]:
         """Stretch the frame as the exact ends do. The returned ones are a little off."""
         low, size = exact[best, columns], exact[worst, columns] - exact[best, columns]
         apart = size > 0.1 * extent

@@ -14,7 +14,6 @@ from mcbo_jax.engine import limits
 from mcbo_jax.meanfield import grid, scheme
 from mcbo_jax.methods.mcbo.method import MCBO
 from mcbo_jax.model import checks, host
-from mcbo_jax.model.evaluation import widths
 from mcbo_jax.model.objective import trace_objective
 from mcbo_jax.model.problem import Problem
 from mcbo_jax.model.space import Space, make_space
@@ -90,7 +89,7 @@ def solve(
     n, d = checks.whole("n_cells", n_cells, 2), space.layout.size
     n_weights, n_times = checks.whole("n_weights", n_weights, 1), checks.whole("n_times", n_times, 2)
     needed = 8 * n**d * (16 * n_weights + 2 * n_times)
-    limits.refuse_above(needed, limits.device_bytes(), "This grid", "Lower n_cells, n_weights or n_times.")
+    limits.refuse_above(needed, limits.device_bytes, "This grid", "Lower n_cells, n_weights or n_times.")
     weights, cells = np.array(even_weights(n_weights, 2)), grid.centres(space.lower, space.upper, n)
     h, lam, sigma = (space.upper - space.lower) / n, float(method.lam), float(method.sigma)
     # The moments change at the rates lam and sigma^2. This step makes its error about that of the cells.
@@ -172,6 +171,8 @@ def _checked_method(method: Any) -> MCBO:
     for name, plain in (("acceptance", "always"), ("repulsion", None), ("penalty", None)):
         if getattr(method, name) != plain:
             raise ValueError(f"The mean-field equation has no {name}. Leave it out. {_PARTICLES}")
+    if callable(method.noise) or method.scalarization is not None:
+        raise ValueError(f"The mean-field solver takes only the built-in noises and the p-norm. {_PARTICLES}")
     if any(callable(value) for value in (method.alpha, method.lam, method.sigma)):
         raise ValueError("The mean-field model has no steps, so it takes no schedule. Pass numbers.")
     return method
@@ -186,20 +187,21 @@ def _checked_space(problem: Any) -> Space:
             f"The grid takes d = 1 or 2 variables, but there are {space.layout.size}. {_PARTICLES}"
         )
     width = space.upper - space.lower
-    if space.layout.integer or not (np.isfinite(width) & (width > 0)).all():
-        raise ValueError(f"The grid needs real variables with finite bounds, lower below upper. {_PARTICLES}")
+    if problem.noisy or not space.layout.is_real.all() or not (np.isfinite(width) & (width > 0)).all():
+        raise ValueError(
+            f"The grid needs an objective without noise, and real variables with finite bounds, lower below upper. {_PARTICLES}"
+        )
     return space
 
 
 def _values(problem: Problem, space: Space, args: tuple[Any, ...], x: np.ndarray) -> np.ndarray:
     if problem.host:
-        values = host.evaluate(problem, space.layout, args, x, None)
+        values = host.evaluate(problem, space.layout, args, x).values
     else:
-        objective, inputs = trace_objective(problem, space.layout, args, [len(x)], np.dtype(float))
-        values = objective(inputs, jnp.asarray(x))
+        values = trace_objective(problem, space.layout, args, [len(x)], np.dtype(float))(jnp.asarray(x))
     if values is None or not np.isfinite(values.objectives).all(axis=1).any():
         raise ValueError("Every evaluation failed. Check fun at one point inside the bounds.")
-    if widths(values) != (2, 0, 0):
+    if values.widths != (2, 0, 0):
         raise ValueError(f"The mean-field solver takes two objectives and no constraints. {_PARTICLES}")
     return np.asarray(values.objectives)
 

@@ -3,29 +3,29 @@
 import difflib
 import operator
 from collections.abc import Iterable
-from typing import Any
+from typing import SupportsIndex
 
 import numpy as np
 
-from mcbo_jax.core.types import is_traced
+from mcbo_jax.xla.tracing import PyTree, Table, is_traced, namespace
 
 
-def whole(name: str, value: Any, least: int) -> int:
+def whole(name: str, value: object, least: int) -> int:
     """Return a size or a count as an int. A float such as 1e4 is taken if it is whole."""
     if is_traced(value):
         raise TypeError(f"{name} fixes the program's shape and cannot be traced. Pass a Python int.")
     if isinstance(value, float | np.floating) and float(value).is_integer():
         value = int(value)
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    if isinstance(value, bool) or not isinstance(value, SupportsIndex):
         raise TypeError(f"{name} must be a whole number, got {value!r}.")
-    if value < least:
+    if operator.index(value) < least:
         raise ValueError(f"{name} = {value} is too small. Pass {least} or more.")
     return operator.index(value)
 
 
 def number(
     name: str,
-    value: Any,
+    value: object,
     least: float = 0,
     *,
     most: float = np.inf,
@@ -46,7 +46,25 @@ def number(
         raise ValueError(f"{name} = {array[~allowed][0]} is out of range. Pass {rule}.")
 
 
-def choice(name: str, value: Any, options: Iterable[str]) -> None:
+def numbers(name: str, value: object) -> Table:
+    """Return bounds or positions as a float array."""
+    try:
+        if value is None:
+            raise TypeError
+        return namespace(value).asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"{name} must hold numbers, in an array or a pytree of arrays, but holds {value!r:.200}. "
+            "For a missing bound, use inf."
+        ) from None
+
+
+def function(name: str, value: object, of: str) -> None:
+    if value is not None and not callable(value):
+        raise TypeError(f"{name} must be a function of {of}, got {value!r:.80}.")
+
+
+def choice(name: str, value: object, options: Iterable[str]) -> None:
     """Check a name against the known ones, and suggest the nearest."""
     options = list(options)
     if not isinstance(value, str) or value not in options:
@@ -55,19 +73,19 @@ def choice(name: str, value: Any, options: Iterable[str]) -> None:
         raise ValueError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(options)}.")
 
 
-def indices(name: str, values: Iterable[Any], size: int, of: str) -> tuple[int, ...]:
+def indices(name: str, values: Iterable[object], size: int, of: str) -> tuple[int, ...]:
     """Return sorted, distinct indices into `size` things. Negative ones count from the end."""
     found = set()
     for value in values:
-        if isinstance(value, bool | np.bool_) or not hasattr(value, "__index__"):
+        if isinstance(value, bool | np.bool_) or not isinstance(value, SupportsIndex):
             raise TypeError(f"{name} lists the indices of {of}, such as [0, 2], but holds {value!r}.")
-        if not -size <= value < size:
+        if not -size <= operator.index(value) < size:
             raise ValueError(f"{name} holds index {value}, but there are {size} {of}, numbered from 0.")
         found.add(operator.index(value) % size)
     return tuple(sorted(found))
 
 
-def simplex_rows(weights: Any) -> Any:
+def simplex_rows(weights: PyTree) -> Table:
     """Check an N x m array of weights. Rows need not sum to 1."""
     if not is_traced(weights):
         weights = np.asarray(weights, dtype=float)
@@ -82,3 +100,21 @@ def simplex_rows(weights: Any) -> Any:
                 "Pass finite, non-negative weights, with at least one positive in each row."
             )
     return weights
+
+
+def preference(name: str, wished: PyTree, labels: list[str]) -> Table:
+    """Wished-for objective values, from a sequence or by name. NaN stands for an objective that is free."""
+    if hasattr(wished, "keys") and all(isinstance(key, str) for key in wished.keys()):  # noqa: SIM118
+        for key in wished.keys():  # noqa: SIM118
+            choice("objective", key, labels)
+        wished = [wished.get(label) for label in labels]
+    if isinstance(wished, list | tuple):
+        wished = [np.nan if value is None else value for value in wished]
+    target = namespace(wished).asarray(wished, float)
+    if target.shape != (len(labels),) or not (
+        is_traced(target) or (np.isfinite(target).any() and not np.isinf(target).any())
+    ):
+        raise ValueError(
+            f"{name} is {wished!r} for {len(labels)} objectives. Pass a number or None for each."
+        )
+    return target

@@ -1,85 +1,53 @@
 """What an objective returns, and its conversion to the arrays that methods work on."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from mcbo_jax.model.layout import namespace
+from mcbo_jax.core.feasibility import as_failure, ceiling
+from mcbo_jax.core.types import Objectives, Violations
+from mcbo_jax.xla.arrays import row_sums
+from mcbo_jax.xla.tracing import PyTree, Table
+
+Widths: TypeAlias = tuple[int, ...]  # how many objectives, inequalities and equalities there are
 
 
 class Evaluation(NamedTuple):
     """Objectives and constraints from one call of `fun`.
 
+    >>> def fun(x):  # feasible where x[0] + x[1] <= 1
+    ...     return Evaluation([x[0], -x[1]], inequality=x[0] + x[1] - 1)
+    >>> fun([0, 3]).inequality
+    2
+
     A point is feasible where every `inequality` is <= 0 and every `|equality|` is at most the
-    problem's `tolerance`. Each field is a scalar, a list of scalars or a vector.
+    problem's `tolerance`. Each field is a scalar, a vector, or a list of those.
     """
 
-    objectives: Any
-    inequality: Any = None
-    equality: Any = None
+    objectives: PyTree
+    inequality: PyTree = None
+    equality: PyTree = None
 
 
-def _numbers(name: str, value: Any) -> Any:
-    try:
-        array = namespace(value).asarray(value)
-        if array.dtype.kind in "cSU":
-            raise TypeError
-        return array.astype(float)  # on the host, this also turns None into NaN
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"Expected real numbers as {name}, got {value!r:.200}. Return an array, a list of scalars, "
-            "or Evaluation(objectives, inequality=..., equality=...)."
-        ) from None
+class Values(NamedTuple):
+    """An `Evaluation` as checked arrays, with the aux. NaN marks what could not be computed."""
+
+    objectives: Table
+    inequality: Table
+    equality: Table
+    aux: PyTree = None
+
+    @property
+    def widths(self) -> Widths:
+        return tuple(field.shape[-1] for field in self[:3])
 
 
-def _fields(output: Any) -> Evaluation:
-    output = output if isinstance(output, Evaluation) else Evaluation(output)
-    if output.objectives is None:
-        raise TypeError("fun returned None in place of its objectives. Does it lack a return statement?")
-    return output
-
-
-def one_point(output: Any) -> Evaluation:
-    """The output for one point as three vectors."""
-    fields = []
-    for name, value in _fields(output)._asdict().items():
-        array = _numbers(name, () if value is None else value)
-        if array.ndim > 1 or (name == "objectives" and array.size == 0):
-            raise ValueError(
-                f"fun returned {name} of shape {array.shape} for one point, where a vector of shape (m,) "
-                "is expected. If it takes all points at once, pass vectorized=True."
-            )
-        fields.append(array.reshape(-1))
-    return Evaluation(*fields)
-
-
-def many_points(output: Any, n: int) -> Evaluation:
-    """The output for n points as three tables with n rows."""
-    fields = []
-    for name, value in _fields(output)._asdict().items():
-        array = _numbers(name, np.empty((n, 0)) if value is None else value)
-        if array.ndim not in (1, 2) or len(array) != n:
-            expected = (n, len(array)) if array.shape[1:] == (n,) else f"({n}, m)"
-            raise ValueError(
-                f"Got {name} of shape {array.shape} for {n} points, where shape {expected} is expected: "
-                "one row for each point. Stack the columns with axis=1."
-            )
-        fields.append(array if array.ndim == 2 else array[:, None])
-    return Evaluation(*fields)
-
-
-def widths(values: Evaluation) -> tuple[int, ...]:
-    """How many objectives, inequalities and equalities there are."""
-    return tuple(field.shape[-1] for field in values)
-
-
-def _excess(values: Evaluation, tolerance: Array) -> Array:
+def _excess(values: Values, tolerance: Array) -> Array:
     return jnp.concatenate([values.inequality, jnp.abs(values.equality) - tolerance], axis=1)
 
 
-def constraint_scale(values: Evaluation, tolerance: Array) -> Array:
+def constraint_scale(values: Values, tolerance: Array) -> Array:
     """Each constraint's typical size in a first sample, so that units do not weigh one against another."""
     size = jnp.abs(_excess(values, tolerance))
     known = jnp.isfinite(size) & (size > 0)
@@ -87,11 +55,16 @@ def constraint_scale(values: Evaluation, tolerance: Array) -> Array:
     return jnp.exp(logs.sum(axis=0) / jnp.maximum(known.sum(axis=0), 1))
 
 
-def grade(values: Evaluation, signs: Array, scale: Array, tolerance: Array) -> tuple[Array, Array]:
-    """The `f` and `violation` of `Points`."""
-    failed = ~jnp.isfinite(jnp.concatenate(values, axis=1)).all(axis=1)
+def grade(values: Values, signs: Table, scale: Array, tolerance: Array) -> tuple[Objectives, Violations]:
+    """The `f` and `violation` of `Points`. A constraint that is met by an infinite margin is just met."""
+    f = jnp.asarray(values.objectives) * signs
+    failed = ~jnp.isfinite(row_sums(0 * f)[:, 0])
+    if not any(values.widths[1:]):
+        return jnp.where(failed[:, None], 0, f), jnp.where(failed, jnp.inf, 0).astype(f.dtype)
     excess = _excess(values, tolerance)
-    limits = jnp.finfo(excess.dtype)
-    total = jnp.clip((jnp.maximum(excess, 0) / scale).sum(axis=1), limits.tiny, limits.max**0.5)
-    violation = jnp.where((excess > 0).any(axis=1), total, 0)
-    return jnp.where(failed[:, None], 0, values.objectives * signs), jnp.where(failed, jnp.inf, violation)
+    known = excess < jnp.inf
+    total = (jnp.where(known, jnp.maximum(excess, 0), 0) / scale).sum(axis=1)
+    total = jnp.clip(total, jnp.finfo(f.dtype).tiny, ceiling(f))
+    violation = jnp.where((known & (excess > 0)).any(axis=1), total, 0)
+    failed |= ~known.all(axis=1)
+    return jnp.where(failed[:, None], 0, f), jnp.where(failed, as_failure(violation), violation)

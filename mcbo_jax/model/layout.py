@@ -1,96 +1,172 @@
 """How the user's variables, an array or a pytree, map to one flat vector."""
 
 import dataclasses
+import functools
 import math
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath, PyTreeDef
 
-from mcbo_jax.core.types import is_traced
+from mcbo_jax.core.types import Discrete
+from mcbo_jax.model import checks
+from mcbo_jax.model.variables import Choice, Integer, Permutation, Variable
+from mcbo_jax.xla.tracing import PyTree, Table, is_key, namespace
 
 
-def namespace(*values: Any) -> Any:
-    """NumPy for known values, which compiles nothing and keeps float64; JAX for traced ones."""
-    return jnp if is_traced(*values) else np
-
-
-def _is_list_of_numbers(node: Any) -> bool:
+def _is_list_of_numbers(node: object) -> bool:
     return type(node) in (list, tuple) and all(
-        _is_list_of_numbers(item) or np.isscalar(item) or getattr(item, "shape", None) == () for item in node
+        _is_list_of_numbers(item) or np.isscalar(item) or _is_scalar_array(item)
+        for item in node  # type: ignore[attr-defined]
     )
 
 
-def as_arrays(name: str, tree: Any) -> Any:
+def _is_scalar_array(item: object) -> bool:
+    return isinstance(item, np.ndarray | jax.Array) and item.shape == ()
+
+
+def as_arrays(name: str, tree: PyTree) -> PyTree:
     """Turn each leaf into a float array. A plain list or tuple of numbers counts as one leaf."""
+    return jax.tree.map(
+        functools.partial(checks.numbers, name), tree, is_leaf=lambda n: n is None or _is_list_of_numbers(n)
+    )
 
-    def convert(leaf: Any) -> Any:
-        try:
-            if leaf is None:
-                raise TypeError
-            return namespace(leaf).asarray(leaf, dtype=float)
-        except (TypeError, ValueError):
-            raise TypeError(
-                f"{name} must hold numbers, in an array or a pytree of arrays, but holds {leaf!r}. "
-                "For a missing bound, use inf."
-            ) from None
 
-    return jax.tree.map(convert, tree, is_leaf=lambda node: node is None or _is_list_of_numbers(node))
+def map_points(function: Callable[[Table], Table], tree: PyTree) -> PyTree:
+    """Apply a function to the leaves that have a row for each point. A model's other leaves stay."""
+    return jax.tree.map(lambda leaf: function(leaf) if getattr(leaf, "ndim", 0) else leaf, tree)
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
-    """The structure of one point, and which entries of its flat vector are integers."""
+class Fixed:
+    """A leaf of a model that is no variable, such as an activation function or a count."""
 
-    treedef: Any
+    value: object
+
+    def repeated(self, lead: tuple[int, ...]) -> object:
+        if not isinstance(self.value, np.ndarray | jax.Array):
+            return self.value
+        xp = jax.numpy if is_key(self.value) else namespace(self.value)
+        return xp.broadcast_to(self.value, lead + self.value.shape)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """The structure of one point. Each leaf is a plain array of floats (None), a `Variable`, or `Fixed`."""
+
+    treedef: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
-    integer: tuple[int, ...] = ()
+    kinds: tuple[Variable | Fixed | None, ...]
+    integer: tuple[int, ...] = ()  # the flat entries that are rounded to whole numbers
 
     @classmethod
-    def of(cls, point: Any) -> "Layout":
+    def of(cls, point: PyTree) -> "Layout":
         leaves, treedef = jax.tree.flatten(point)
-        return cls(treedef, tuple(leaf.shape for leaf in leaves))
+        kinds = tuple(leaf if isinstance(leaf, Variable | Fixed) else None for leaf in leaves)
+        layout = cls(
+            treedef, tuple((0,) if isinstance(leaf, Fixed) else leaf.shape for leaf in leaves), kinds
+        )
+        whole = layout.entries(lambda v: isinstance(v, Choice) or (isinstance(v, Integer) and not v.log))
+        return dataclasses.replace(layout, integer=whole)
 
     @property
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
-    @property
+    @functools.cached_property
     def is_integer(self) -> np.ndarray:
         return np.isin(np.arange(self.size), self.integer)
 
-    def paths(self) -> list[Any]:
+    @property
+    def is_real(self) -> np.ndarray:
+        others = self.entries(lambda kind: isinstance(kind, Integer | Permutation))
+        return ~(self.is_integer | np.isin(np.arange(self.size), others))
+
+    @property
+    def discrete(self) -> Discrete:
+        choices = self.entries(lambda kind: isinstance(kind, Choice))
+        orders = [(s.start, s.stop - s.start) for kind, _, s in self.parts() if isinstance(kind, Permutation)]
+        return Discrete(tuple(sorted(set(self.integer) - set(choices))), choices, tuple(orders))
+
+    def parts(self) -> Iterator[tuple[Variable | Fixed | None, tuple[int, ...], slice]]:
+        """Each leaf's kind, its shape, and its place in the flat vector."""
+        start = 0
+        for kind, shape in zip(self.kinds, self.shapes):
+            yield kind, shape, slice(start, start := start + math.prod(shape))
+
+    def entries(self, wanted: Callable[[object], bool]) -> tuple[int, ...]:
+        return tuple(i for kind, _, s in self.parts() if wanted(kind) for i in range(s.start, s.stop))
+
+    def paths(self) -> list[KeyPath]:
         """The key path of each leaf."""
         tree = self.treedef.unflatten(range(len(self.shapes)))
         return [path for path, _ in jax.tree.leaves_with_path(tree)]
 
-    def label(self, index: Any) -> str:
+    def label(self, index: int | np.integer) -> str:
         """How the user would write flat entry `index`, such as `['beam'][2]`."""
-        for path, shape in zip(self.paths(), self.shapes):
-            if index < math.prod(shape):
-                inner = [int(i) for i in np.unravel_index(index, shape)]
+        for path, (_, shape, place) in zip(self.paths(), self.parts()):
+            if index < place.stop:
+                inner = [int(i) for i in np.unravel_index(index - place.start, shape)]
                 return jax.tree_util.keystr(path) + (str(inner) if inner else "")
-            index -= math.prod(shape)
         raise IndexError(index)
 
-    def flatten(self, tree: Any) -> Any:
-        """Points of this layout as flat vectors; leading axes are kept."""
-        leaves = jax.tree.leaves(tree)
+    def flatten(self, tree: PyTree) -> Table:
+        """Floats in this layout as flat vectors; leading axes are kept."""
         flat = [
             leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape))
-            for leaf, shape in zip(leaves, self.shapes)
+            for leaf, (kind, shape, _) in zip(jax.tree.leaves(tree), self.parts())
+            if not isinstance(kind, Fixed)
         ]
-        return namespace(leaves).concatenate(flat, axis=-1)
+        return namespace(flat).concatenate(flat, axis=-1)
 
-    def decode(self, flat: Any) -> Any:
-        """Flat vectors as the user sees them. Agents move freely and integers are rounded only here."""
+    def floats(self, name: str, points: PyTree) -> list[Table | Fixed]:
+        """The user's values as floats, leaf by leaf. It raises a `LookupError` if the structure differs."""
+        try:
+            leaves = self.treedef.flatten_up_to(points)
+        except (ValueError, TypeError) as error:
+            raise LookupError from error
+
+        def encode(kind: Variable | Fixed | None, path: KeyPath, leaf: object) -> Table | Fixed:
+            if isinstance(kind, Variable):
+                return kind.encode(leaf, name + jax.tree_util.keystr(path))
+            if kind is None and isinstance(leaf, dict):
+                raise LookupError
+            return kind or checks.numbers(name, leaf)
+
+        return list(map(encode, self.kinds, self.paths(), leaves))
+
+    def encode(self, name: str, points: PyTree) -> Table:
+        """The user's points as flat vectors; leading axes are kept."""
+        return self.flatten(self.floats(name, points))
+
+    def decode(self, flat: Table) -> PyTree:
+        """Flat vectors as the user sees them. Agents move freely, and discrete values are read off only here."""
+        return self.treedef.unflatten(
+            kind.repeated(flat.shape[:-1])
+            if isinstance(kind, Fixed)
+            else floats
+            if kind is None
+            else kind.decode(floats)
+            for kind, floats in self._split(flat)
+        )
+
+    def each(self, flat: np.ndarray) -> list[PyTree]:
+        """`decode` of each row, as a Python function receives it."""
+
+        def column(kind: Variable | Fixed | None, floats: Table) -> Sequence[object]:
+            if isinstance(kind, Fixed):
+                return [kind.value] * len(flat)
+            return (
+                [floats[i, ...] for i in range(len(flat))] if kind is None else kind.each(np.asarray(floats))
+            )
+
+        return [self.treedef.unflatten(row) for row in zip(*(column(*pair) for pair in self._split(flat)))]
+
+    def _split(self, flat: Table) -> list[tuple[Variable | Fixed | None, Table]]:
         if self.integer:
             xp = namespace(flat)
             flat = xp.where(self.is_integer, xp.round(flat) + 0.0, flat)
-        leaves, start = [], 0
-        for shape in self.shapes:
-            stop = start + math.prod(shape)
-            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
-            start = stop
-        return self.treedef.unflatten(leaves)
+        return [
+            (kind, flat[..., place].reshape(flat.shape[:-1] + shape)) for kind, shape, place in self.parts()
+        ]

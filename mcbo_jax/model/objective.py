@@ -1,17 +1,21 @@
-"""A JAX objective as a function of flat points."""
+"""A JAX objective as a function of flat points, traced anew at every call of the solver."""
 
 import contextlib
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from mcbo_jax.model.evaluation import Evaluation, many_points, one_point, widths
+from mcbo_jax.model.arguments import Arguments, is_no_int, is_number, split_numbers
+from mcbo_jax.model.evaluation import Evaluation, Values
 from mcbo_jax.model.layout import Layout
+from mcbo_jax.model.outputs import Reader
 from mcbo_jax.model.problem import Problem
-from mcbo_jax.model.traced import Trace, trace
+from mcbo_jax.xla.random import as_key
+from mcbo_jax.xla.traces import Traced, trace
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -21,58 +25,91 @@ _NOT_TRACEABLE = (
 )
 
 
-class Objective(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
     """One trace for a single point, or one for each number of rows that a vectorized function meets."""
 
-    rows: tuple[int, ...] | None
-    traces: tuple[Trace, ...]
+    traces: tuple[Traced, ...]
+    rows: tuple[int, ...] | None = dataclasses.field(metadata={"static": True})
 
     @property
-    def widths(self) -> tuple[int, ...]:
-        return widths(self.traces[0].outputs)
+    def like(self) -> Values:
+        """A table without rows, in the form of the values."""
+        outputs, lead = self.traces[0].code.outputs, self.rows is not None
+        return jax.tree.map(lambda leaf: np.empty((0, *leaf.shape[lead:]), leaf.dtype), outputs)
 
-    @property
-    def programs(self) -> dict[Any, Any]:
-        return self.traces[0].programs
-
-    def __call__(self, inputs: Any, x: Array) -> Evaluation:
+    def __call__(self, x: Array, words: Array | None = None) -> Values:
+        """`words` holds the data of a key for each row, if the objective is noisy."""
         if self.rows is None:
-            return jax.vmap(lambda point: self.traces[0](inputs[0], point))(x)
-        which = self.rows.index(len(x))
-        return self.traces[which](inputs[which], x)
+            return jax.vmap(self.traces[0])(x, words)
+        n = len(x)
+        size = min((size for size in self.rows if size >= n), default=max(self.rows))
+        function, key = self.traces[self.rows.index(size)], None if words is None else words[0]
+        if size == n:
+            return function(x, key)
+        # The function may insist on its number of rows, so other numbers are padded or split.
+        groups = x[np.minimum(np.arange(-(-n // size) * size), n - 1)].reshape(-1, size, x.shape[1])
+        values = jax.vmap(function, (0, None))(groups, key)
+        return jax.tree.map(lambda leaf: leaf.reshape(len(groups) * size, *leaf.shape[2:])[:n], values)
+
+
+def call(problem: Problem, layout: Layout, args: Arguments, x: Array, words: Array | None) -> Values:
+    """`fun` at one flat point, or at several if it is vectorized."""
+    assert problem.fun is not None
+    output = problem.fun(layout.decode(x), *(() if words is None else (as_key(words),)), *args)
+    if output is None or (isinstance(output, Evaluation) and output.objectives is None):
+        raise TypeError("fun returned None in place of its objectives. Does it lack a return statement?")
+    reader = Reader.of(problem)
+    values = reader.many_points(output, len(x)) if problem.vectorized else reader.one_point(output)
+    try:
+        aux = jax.tree.map(jnp.asarray, values.aux)
+    except TypeError:
+        raise TypeError(
+            f"The aux of a JAX objective must hold arrays only, got {values.aux!r:.200}."
+        ) from None
+    return Values(*(jnp.asarray(field, x.dtype) for field in values[:3]), aux)
 
 
 def trace_objective(
-    problem: Problem, layout: Layout, args: tuple[Any, ...], rows: Iterable[int], dtype: Any
-) -> tuple[Objective, Any]:
-    """The objective, and the inputs to call it with."""
-    fun = problem.fun
-    assert fun is not None
+    problem: Problem, layout: Layout, args: Arguments, rows: Iterable[int], dtype: np.dtype
+) -> Objective:
+    words = jax.ShapeDtypeStruct((2,), np.uint32) if problem.noisy else None
 
-    def call(x: Array, *args: Any) -> Evaluation:
-        output = fun(layout.decode(x), *args)
-        values = many_points(output, len(x)) if problem.vectorized else one_point(output)
-        return Evaluation(*(jnp.asarray(field, dtype) for field in values))
+    def attempt(lead: tuple[int, ...], is_input: Callable[[object], bool]) -> Traced:
+        numbers, merge = split_numbers(args, is_input)
+        x = jax.ShapeDtypeStruct((*lead, layout.size), dtype)
+        return trace(lambda new, *rest: call(problem, layout, merge(new), *rest), x, words, arguments=numbers)
 
-    def traced(*lead: int) -> tuple[Trace, Any]:
-        try:
-            return trace(fun, call, (jax.ShapeDtypeStruct((*lead, layout.size), dtype),), args, layout)
-        except (TypeError, ValueError, IndexError, AttributeError) as error:
-            causes = (error, error.__cause__, error.__context__)
-            hints = ("immutable", "Tracer", "tracer")
-            if any(isinstance(c, _NOT_TRACEABLE) for c in causes) or any(h in str(error) for h in hints):
-                raise TypeError(
-                    "JAX cannot trace fun: it uses NumPy, math or Python control flow on its input. "
-                    "Pass host=True to run it as ordinary Python, or write it with jax.numpy."
-                ) from error
-            raise
+    def traced(*lead: int) -> Traced:
+        """An int in `args` that serves as a shape cannot be an input, nor a number that an `if` tests."""
+        splits = {len(split_numbers(args, rule)[0]): rule for rule in (is_number, is_no_int, _is_traced)}
+        for rule in splits.values():
+            try:
+                return attempt(lead, rule)
+            except (TypeError, ValueError, IndexError, AttributeError) as error:
+                causes = (error, error.__cause__, error.__context__)
+                hints = ("immutable", "Tracer", "tracer", "concrete values", "static start/stop")
+                if not any(isinstance(c, _NOT_TRACEABLE) for c in causes) and not any(
+                    h in str(error) for h in hints
+                ):
+                    raise
+                last = error
+        raise TypeError(
+            "JAX cannot trace fun: it uses NumPy, math or Python control flow on its input"
+            + (", or on a traced value in args" if min(splits) else "")
+            + ". Pass host=True to run it as ordinary Python, or write it with jax.numpy."
+        ) from last
 
     if not problem.vectorized:
-        one, inputs = traced()
-        return Objective(None, (one,)), (inputs,)
-    sizes = tuple(dict.fromkeys(rows))
-    traces, inputs = zip(*map(traced, sizes))
-    if widths(traces[0].outputs)[0] == sizes[0]:  # a square output could be transposed: try another size
+        return Objective((traced(),), None)
+    sizes = tuple(dict.fromkeys(size for size in rows if size))
+    objective = Objective(tuple(map(traced, sizes)), sizes)
+    if objective.like.widths[0] == sizes[0]:  # a square output could be transposed: try another size
         with contextlib.suppress(TypeError, AssertionError):  # the function may insist on N rows
             traced(sizes[0] + 1)
-    return Objective(sizes, traces), inputs
+    return objective
+
+
+def _is_traced(leaf: object) -> bool:
+    return isinstance(leaf, jax.core.Tracer)

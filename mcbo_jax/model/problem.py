@@ -3,23 +3,30 @@
 import inspect
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
-from typing import Any
 
+import jax
 import numpy as np
 
 from mcbo_jax.model import checks
-from mcbo_jax.model.layout import as_arrays
-from mcbo_jax.model.space import is_scalar, make_space
+from mcbo_jax.model.space import as_bounds, has_variables, is_scalar, make_space
+from mcbo_jax.xla.tracing import PyTree
+
+_NO_BOUNDS = "Bounds are missing. Pass (fun, lower, upper), or (fun, variables) with Real and its like."
 
 
 class Problem:
-    """Objectives to minimize over a box.
+    """Objectives to minimize over a box, or over variables of any kind.
+
+    >>> problem = Problem(lambda x: (x[0] ** 2, (x[0] - 1) ** 2), [-2], [2], names=["left", "right"])
+    >>> problem.names
+    ('left', 'right')
 
     Args:
         fun: `fun(x, *args)` returns m objectives, or an `Evaluation` if there are constraints.
             `None` describes a problem for `Solver.ask` and `Solver.tell` alone.
         lower, upper: arrays, lists or matching pytrees; `fun` receives `x` in the same form.
-            A scalar broadcasts against the other bound, or against `x0`.
+            A scalar broadcasts against the other bound, or against `x0`. In their place, pass one
+            pytree of `Real`, `Integer`, `Choice` and `Permutation`.
         maximize: the objectives to maximize, by index or by name.
         integer: the variables that take whole values, by flat index or by dict key.
         host: `fun` is ordinary Python on float64 NumPy arrays. It may return `None` for a failure.
@@ -29,13 +36,17 @@ class Problem:
         tolerance: an equality holds where `|h| <= tolerance`.
         n_outputs: the numbers of objectives, inequalities and equalities. Under a caller's `jit`,
             a host objective is otherwise called once more, at trace time, to find them.
+        has_aux: `fun` returns `(values, aux)`, and `result.aux` holds that pytree for each row.
+        timeout: seconds for one call under `executor`, from its start. A later call is a failure.
+        noisy: two calls at one point differ. A JAX `fun` is called as `fun(x, key, *args)`.
+        smooth: JAX can differentiate `fun`, and the default method may.
     """
 
     def __init__(
         self,
-        fun: Callable[..., Any] | None,
-        lower: Any,
-        upper: Any,
+        fun: Callable[..., PyTree] | None,
+        lower: PyTree,
+        upper: PyTree = None,
         *,
         maximize: Iterable[int | str] = (),
         integer: Iterable[int | str] = (),
@@ -45,6 +56,10 @@ class Problem:
         names: Sequence[str] | None = None,
         tolerance: float = 1e-3,
         n_outputs: tuple[int, int, int] | None = None,
+        has_aux: bool = False,
+        timeout: float | None = None,
+        noisy: bool = False,
+        smooth: bool = False,
     ) -> None:
         if fun is not None and not callable(fun):
             raise TypeError(f"fun must be a function, or None for ask and tell, got {fun!r}.")
@@ -55,9 +70,21 @@ class Problem:
         if n_outputs is not None and np.shape(n_outputs) != (3,):
             raise ValueError(f"n_outputs is {n_outputs!r}. Pass (objectives, inequalities, equalities).")
         checks.number("tolerance", tolerance)
+        check_timeout(timeout, executor)
+        if smooth and (host or fun is None):
+            raise ValueError(
+                "smooth=True needs a fun that JAX can trace. Drop it, or write fun in jax.numpy."
+            )
         self.fun = fun
-        self.lower = as_arrays("lower", lower)
-        self.upper = as_arrays("upper", upper)
+        if has_variables(lower):
+            if upper is not None or _listed(integer):
+                raise TypeError("Variables hold their own bounds and kinds. Leave upper and integer out.")
+            self.lower, self.upper = lower, None
+        elif lower is None or upper is None:
+            raise TypeError(_NO_BOUNDS)
+        else:
+            self.lower, self.upper = as_bounds("lower", lower), as_bounds("upper", upper)
+        self._placed = [leaf for leaf in jax.tree.leaves((lower, upper)) if isinstance(leaf, jax.Array)][:1]
         self.names = None if names is None else tuple(map(str, _listed(names)))
         self.maximize = tuple(self._objective_index(item) for item in _listed(maximize))
         self.integer = _listed(integer)
@@ -66,10 +93,14 @@ class Problem:
         self.executor = executor
         self.tolerance = tolerance
         self.n_outputs = n_outputs and tuple(checks.whole("n_outputs", n, 0) for n in n_outputs)
+        self.has_aux = bool(has_aux)
+        self.timeout = timeout
+        self.noisy = bool(noisy)
+        self.smooth = bool(smooth)
         if not (is_scalar(self.lower) and is_scalar(self.upper)):  # else only x0 can tell the shape
             make_space(self.lower, self.upper, self.integer)
 
-    def _objective_index(self, item: Any) -> Any:
+    def _objective_index(self, item: int | str) -> int:
         if not isinstance(item, str):
             return item
         if self.names is None:
@@ -78,10 +109,13 @@ class Problem:
         return self.names.index(item)
 
     def __repr__(self) -> str:
-        return f"Problem({getattr(self.fun, '__name__', self.fun)}, lower={self.lower}, upper={self.upper})"
+        bounds = self.lower if self.upper is None else f"lower={self.lower}, upper={self.upper}"
+        return f"Problem({getattr(self.fun, '__name__', self.fun)}, {bounds})"
 
 
-def as_problem(fun: Any, lower: Any, upper: Any, options: dict[str, Any]) -> Problem:
+def as_problem(
+    fun: Callable[..., PyTree] | Problem, lower: PyTree, upper: PyTree, options: dict[str, PyTree]
+) -> Problem:
     """The problem that a call of `minimize` describes."""
     known = [name for name in inspect.signature(Problem).parameters if name not in ("fun", "lower", "upper")]
     for name in options:
@@ -95,12 +129,20 @@ def as_problem(fun: Any, lower: Any, upper: Any, options: dict[str, Any]) -> Pro
                 "A Problem holds its own bounds and options. Pass them to Problem, not to minimize."
             )
         return fun
-    if lower is None or upper is None:
-        raise TypeError("Bounds are missing. Call minimize(fun, lower, upper), or minimize(Problem(...)).")
     return Problem(fun, lower, upper, **options)
 
 
-def _listed(items: Any) -> tuple[Any, ...]:
+def check_timeout(timeout: float | None, executor: Executor | None) -> None:
+    if timeout is not None:
+        checks.number("timeout", timeout, strict=True, finite=False)
+        if executor is None:
+            raise ValueError(
+                "timeout needs an executor, since a call in this thread cannot be left behind. "
+                "Pass host=True and executor=ThreadPoolExecutor() as well."
+            )
+
+
+def _listed(items: PyTree) -> tuple[PyTree, ...]:
     return (items,) if np.isscalar(items) else tuple(items)
 
 
@@ -111,3 +153,8 @@ def objective_signs(maximize: Iterable[int], names: Sequence[str] | None, m: int
     signs = np.ones(m)
     signs[list(checks.indices("maximize", maximize, m, "objectives"))] = -1
     return signs
+
+
+def placed_bounds(problem: Problem) -> list[jax.Array]:
+    """A bound as it was given, if that was a JAX array, which may lie on a device of the user's choice."""
+    return problem._placed

@@ -2,48 +2,71 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from mcbo_jax.core.types import Box, is_traced
+from mcbo_jax.core.types import Box
 from mcbo_jax.model import checks
-from mcbo_jax.model.layout import Layout, as_arrays, namespace
+from mcbo_jax.model.layout import Fixed, Layout, as_arrays
+from mcbo_jax.model.variables import Variable
+from mcbo_jax.xla.tracing import PyTree, Table, is_key, is_traced, namespace
 
 
 class Space(NamedTuple):
     """Flat bounds, and starting points in rows (perhaps none)."""
 
     layout: Layout
-    lower: Any
-    upper: Any
-    x0: Any
+    lower: Table
+    upper: Table
+    x0: Table
 
 
-def is_scalar(bound: Any) -> bool:
-    return getattr(bound, "shape", None) == ()
+def is_scalar(bound: PyTree) -> bool:
+    return getattr(bound, "shape", None) == () and not isinstance(bound, Variable)
 
 
-def make_space(lower: Any, upper: Any, integer: Sequence[Any], x0: Any = None) -> Space:
-    """Check `lower`, `upper` (both from `as_arrays`) and `x0` against each other."""
-    if x0 is not None:
-        x0 = as_arrays("x0", x0)
-    if is_scalar(lower) and is_scalar(upper):
-        if x0 is None:
-            raise ValueError(
-                "lower and upper are both scalars, so the number of variables is unknown. "
-                "Pass one of them as a list with an entry for each variable, or pass x0."
-            )
-        lower = _fill(lower, x0[0] if getattr(x0, "ndim", 0) == 2 else x0)
-    lower, upper = _match(lower, upper)
-    layout = Layout.of(lower)
+def has_variables(tree: PyTree) -> bool:
+    return any(isinstance(leaf, Variable) for leaf in jax.tree.leaves(tree))
+
+
+def as_bounds(name: str, tree: PyTree) -> PyTree:
+    """Float arrays, and `Fixed` for the leaves of a model that are not arrays of floats."""
+    if not _is_model(tree):
+        return as_arrays(name, tree)
+    return jax.tree.map(lambda leaf: checks.numbers(name, leaf) if _is_weight(leaf) else Fixed(leaf), tree)
+
+
+def _is_weight(leaf: object) -> bool:
+    return isinstance(leaf, np.ndarray | jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def _is_model(tree: PyTree) -> bool:
+    """Whether it holds code or settings beside its weights, as an equinox module or a flax state does."""
+    leaves = jax.tree.leaves(tree)
+    settings = any(callable(leaf) or isinstance(leaf, str | bool) or is_key(leaf) for leaf in leaves)
+    return any(map(_is_weight, leaves)) and (settings or callable(getattr(tree, "apply_fn", tree)))
+
+
+def make_space(lower: PyTree, upper: PyTree, integer: Sequence[int | str], x0: PyTree = None) -> Space:
+    """Check `lower` and `upper` from `as_bounds`, or variables with `upper=None`, against `x0`."""
+    if upper is None:
+        layout = _declared(lower)
+        low, high = zip(*(variable.bounds() for variable in jax.tree.leaves(lower)))
+    else:
+        if is_scalar(lower) and is_scalar(upper):
+            lower = _fill(lower, _one_point(x0))
+        low, high = _match(lower, upper)
+        layout = Layout.of(low)
+        layout = dataclasses.replace(layout, integer=_integer_indices(layout, integer))
     if layout.size == 0:
         raise ValueError("lower and upper are empty. Pass a bound for each variable.")
-    layout = dataclasses.replace(layout, integer=_integer_indices(layout, integer))
-    starts = np.empty((0, layout.size)) if x0 is None else _flat_starts(layout, x0)
-    space = Space(layout, layout.flatten(lower), layout.flatten(upper), starts)
+    starts = np.empty((0, layout.size)) if x0 is None else flat_points(layout, "x0", x0)
+    space = Space(layout, layout.flatten(low), layout.flatten(high), starts)
     if not is_traced(space.lower, space.upper):
         _check_bounds(space)
         if not is_traced(starts):
@@ -51,7 +74,27 @@ def make_space(lower: Any, upper: Any, integer: Sequence[Any], x0: Any = None) -
     return space
 
 
-def make_box(space: Space, dtype: Any) -> Box:
+def _declared(variables: PyTree) -> Layout:
+    for path, leaf in jax.tree.leaves_with_path(variables):
+        if not isinstance(leaf, Variable):
+            raise TypeError(
+                f"The variables hold {leaf!r:.80} at {jax.tree_util.keystr(path)}. Make each a Real, Integer, "
+                "Choice or Permutation, and pass fixed values in args."
+            )
+    return Layout.of(variables)
+
+
+def _one_point(x0: PyTree) -> PyTree:
+    if x0 is None:
+        raise ValueError(
+            "lower and upper are both scalars, so the number of variables is unknown. "
+            "Pass one of them as a list with an entry for each variable, or pass x0."
+        )
+    x0 = as_bounds("x0", x0)
+    return x0[0] if getattr(x0, "ndim", 0) == 2 else x0
+
+
+def make_box(space: Space, dtype: np.dtype) -> Box:
     """The box that agents move in. An unbounded variable is sampled within max(1, |x0|) of `x0`."""
     xp = namespace(space.lower, space.upper, space.x0)
     if xp is np:
@@ -73,17 +116,20 @@ def make_box(space: Space, dtype: Any) -> Box:
     )
 
 
-def _widen(bound: Any, margin: float) -> Any:
+def _widen(bound: Table, margin: float) -> Table:
     """Give an end value as wide a basin as the other integers, unless it would round past the bound."""
     xp = namespace(bound)
     return xp.where(xp.round(bound + margin) == bound, bound + margin, bound)
 
 
-def _fill(scalar: Any, like: Any) -> Any:
-    return jax.tree.map(lambda leaf: namespace(scalar).broadcast_to(scalar, leaf.shape), like)
+def _fill(scalar: Table, like: PyTree) -> PyTree:
+    xp = namespace(scalar)
+    return jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, Fixed) else xp.broadcast_to(scalar, leaf.shape), like
+    )
 
 
-def _match(lower: Any, upper: Any) -> tuple[Any, Any]:
+def _match(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
     lower = _fill(lower, upper) if is_scalar(lower) else lower
     upper = _fill(upper, lower) if is_scalar(upper) else upper
     if Layout.of(lower).treedef != Layout.of(upper).treedef:
@@ -92,20 +138,26 @@ def _match(lower: Any, upper: Any) -> tuple[Any, Any]:
             f"{jax.tree.structure(upper)}. Pass matching bounds, or a scalar for one of them."
         )
     for (path, low), high in zip(jax.tree.leaves_with_path(lower), jax.tree.leaves(upper)):
-        if low.ndim and high.ndim and low.shape != high.shape:
+        if np.ndim(low) and np.ndim(high) and low.shape != high.shape:
             at = jax.tree_util.keystr(path)
             raise ValueError(
                 f"lower{at} has shape {low.shape} but upper{at} has shape {high.shape}, so they part "
                 f"at index {min(low.size, high.size)}. Pass both bounds for every variable."
             )
-    lower = jax.tree.map(lambda low, high: low if low.ndim else _fill(low, high), lower, upper)
+    lower = jax.tree.map(lambda low, high: low if np.ndim(low) else _fill(low, high), lower, upper)
     return lower, jax.tree.map(_fill, upper, lower)
 
 
-def _integer_indices(layout: Layout, integer: Sequence[Any]) -> tuple[int, ...]:
+def _integer_indices(layout: Layout, integer: Sequence[int | str]) -> tuple[int, ...]:
     """Flat indices from indices and from the keys of a dict of variables."""
     found = [item for item in integer if not isinstance(item, str)]
     named = [item for item in integer if isinstance(item, str)]
+    if len(found) > len(set(map(int, found))) and set(map(int, found)) <= {0, 1}:
+        warnings.warn(
+            f"integer={[int(i) for i in found]} looks like a mask, but is read as a list of indices. "
+            f"For a mask, pass integer={np.flatnonzero(found).tolist()}.",
+            stacklevel=2,
+        )
     if named:
         keys = [jax.tree_util.keystr(path[:1], simple=True) for path in layout.paths()]
         owner = np.repeat(keys, [math.prod(shape) for shape in layout.shapes])
@@ -115,22 +167,27 @@ def _integer_indices(layout: Layout, integer: Sequence[Any]) -> tuple[int, ...]:
     return checks.indices("integer", found, layout.size, "variables")
 
 
-def _flat_starts(layout: Layout, x0: Any) -> Any:
-    if jax.tree.structure(x0) != layout.treedef and isinstance(x0, list | tuple) and x0:
-        return namespace(x0).concatenate([_flat_starts(layout, point) for point in x0])
-    if jax.tree.structure(x0) != layout.treedef:
-        raise ValueError(
-            f"x0 has the structure {jax.tree.structure(x0)}, but the bounds have {layout.treedef}. "
-            "Pass x0 in the form of the bounds."
+def flat_points(layout: Layout, name: str, points: PyTree) -> Table:
+    """Rows from one of the user's points, from several along a first axis, or from a list of them."""
+    try:
+        leaves = layout.floats(name, points)
+        pairs = [(a.shape, shape) for a, shape in zip(leaves, layout.shapes) if not isinstance(a, Fixed)]
+        for lead in ((), pairs[0][0][:1]):
+            if all(found == lead + shape for found, shape in pairs):
+                return layout.flatten(leaves).reshape(-1, layout.size)
+        found, wanted = (", ".join(map(str, shapes)) for shapes in zip(*pairs))
+        error = ValueError(
+            f"{name} has shape {found}, but the bounds have shape {wanted}. "
+            "Pass one such point, or several along a first axis."
         )
-    shapes = [leaf.shape for leaf in jax.tree.leaves(x0)]
-    for lead in ((), shapes[0][:1]):
-        if shapes == [lead + shape for shape in layout.shapes]:
-            return layout.flatten(x0).reshape(-1, layout.size)
-    raise ValueError(
-        f"x0 has shape {', '.join(map(str, shapes))}, but the bounds have shape "
-        f"{', '.join(map(str, layout.shapes))}. Pass one such point, or several along a first axis."
-    )
+    except LookupError:
+        error = ValueError(
+            f"{name} has the structure {jax.tree.structure(points)}, but the bounds have {layout.treedef}. "
+            f"Pass {name} in the form of the bounds."
+        )
+    if isinstance(points, list | tuple) and points and not np.isscalar(points[0]):
+        return namespace(points).concatenate([flat_points(layout, name, point) for point in points])
+    raise error
 
 
 def _check_bounds(space: Space) -> None:
@@ -165,7 +222,7 @@ def _check_starts(space: Space) -> None:
         )
 
 
-def _check_box(space: Space, dtype: Any) -> None:
+def _check_box(space: Space, dtype: np.dtype) -> None:
     layout, lower, upper, x0 = space
     for name, bound in (("lower", lower), ("upper", upper)):
         for i in np.flatnonzero(np.isinf(bound) & (len(x0) == 0)):

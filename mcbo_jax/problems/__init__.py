@@ -1,13 +1,14 @@
 """Test problems with exact Pareto fronts."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 from mcbo_jax.model import checks as _checks
 from mcbo_jax.problems import dtlz, paper, uf, zdt
 from mcbo_jax.problems.benchmark import Benchmark
+from mcbo_jax.xla.tracing import Table
 
 __all__ = ["Benchmark", "get", "names"]
 
@@ -24,8 +25,12 @@ def names() -> list[str]:
     return list(_FACTORIES)
 
 
-def get(name: str, **options: Any) -> Benchmark:
-    """A built-in problem, such as `get("uf4", n_var=10)` or `get("dtlz2", n_obj=5)`."""
+def get(name: str, **options: float) -> Benchmark:
+    """A built-in problem, such as `get("uf4", n_var=10)` or `get("dtlz2", n_obj=5)`.
+
+    >>> get("zdt1").front(3).round(2).tolist()
+    [[0.0, 1.0], [0.5, 0.29], [1.0, 0.0]]
+    """
     name = name.lower() if isinstance(name, str) else name
     _checks.choice("problem", name, _FACTORIES)
     for option in options:
@@ -33,6 +38,33 @@ def get(name: str, **options: Any) -> Benchmark:
     return _build(name, **options)
 
 
-@functools.lru_cache(maxsize=64)  # the same function object again means no new compilation
-def _build(name: str, **options: Any) -> Benchmark:
-    return _FACTORIES[name](**options)
+@functools.lru_cache(maxsize=64)
+def _build(name: str, **options: float) -> Benchmark:
+    problem = _FACTORIES[name](**options)
+    for part in ("fun", "_front", "_pareto_set", "_solution"):
+        if (function := getattr(problem, part)) is not None:
+            setattr(problem, part, _Part(name, tuple(options.items()), part, function))
+    return problem
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Part:
+    """A function of a built-in problem. It is pickled by its name, as a process pool needs."""
+
+    name: str
+    options: tuple[tuple[str, float], ...]
+    part: str
+    function: Callable[..., Table]
+
+    def __call__(self, *arguments: object, **options: object) -> Table:
+        return self.function(*arguments, **options)
+
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
+        return _part, (self.name, self.options, self.part)
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def _part(name: str, options: tuple[tuple[str, float], ...], part: str) -> _Part:
+    return getattr(_build(name, **dict(options)), part)

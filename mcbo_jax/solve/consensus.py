@@ -1,22 +1,28 @@
 """The consensus point as a public function."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from mcbo_jax.core import consensus as kernel
-from mcbo_jax.core.types import is_traced
+from mcbo_jax.core.types import Number
 from mcbo_jax.model import checks
+from mcbo_jax.xla.tracing import is_traced
 
 _compiled = jax.jit(kernel.consensus)
 
 
-def consensus(x: Any, f: Any, weights: Any, *, alpha: Any, p: Any = math.inf) -> Array:
+def consensus(
+    x: ArrayLike, f: ArrayLike, weights: ArrayLike, *, alpha: Number, p: Number = math.inf
+) -> Array:
     """The mean of the rows of x under softmax(-alpha G_p(f, w)), for each row w of `weights`.
+
+    >>> consensus([[0.0], [2.0]], [[1, 3], [3, 1]], [[1, 0], [0.5, 0.5]], alpha=100).tolist()
+    [[0.0], [1.0]]
 
     It is exact, and holds no N x N table at large N. Agents whose f is not finite do not count.
 
@@ -36,6 +42,6 @@ def consensus(x: Any, f: Any, weights: Any, *, alpha: Any, p: Any = math.inf) ->
     if np.ndim(alpha) or np.ndim(p):
         raise ValueError("alpha and p must each be one number. For several, use jax.vmap.")
     dtype = jnp.result_type(x, f, np.float32)
-    p = None if not is_traced(p) and p == math.inf else jnp.asarray(p, dtype)
+    norm = None if not is_traced(p) and p == math.inf else jnp.asarray(p, dtype)
     alpha = alpha if is_traced(alpha) else min(float(alpha), float(jnp.finfo(dtype).max))
-    return _compiled(*(jnp.asarray(array, dtype) for array in (x, f, weights, alpha)), p)
+    return _compiled(*(jnp.asarray(array, dtype) for array in (x, f, weights, alpha)), norm)

@@ -2,14 +2,17 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+
+from jax.sharding import Mesh
 
 from mcbo_jax.engine import devices
 
 
 @contextlib.contextmanager
-def progress_bar(progress: bool | None, mesh: Any, done: int, total: int, unit: str) -> Iterator[Any]:
+def progress_bar(
+    progress: bool | None, mesh: Mesh | None, done: int, total: int, unit: str
+) -> Iterator[Callable[[int], object]]:
     """A function that takes the count so far."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (progress or (progress is None and watched)) or not devices.leads(mesh):

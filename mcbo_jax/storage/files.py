@@ -1,27 +1,47 @@
 """Results on disk. docs/long-runs.md describes the format."""
 
 import contextlib
+import dataclasses
 import json
 import math
 import os
+import shutil
+import time
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
+import jax
 import numpy as np
 
-from mcbo_jax.core.types import is_traced
 from mcbo_jax.engine import limits
+from mcbo_jax.engine.memory import host_bytes
 from mcbo_jax.engine.result import Result
-from mcbo_jax.storage.migrations import VERSION
+from mcbo_jax.storage.schema import FORMAT, VERSION
 from mcbo_jax.storage.trees import describe, rebuild
+from mcbo_jax.storage.validation import check_result
+from mcbo_jax.xla.tracing import PyTree, is_traced
 
-FORMAT = "mcbo_jax"
+FilePath: TypeAlias = str | os.PathLike[str]
+_RETRY_SECONDS = (0.02, 0.1, 0.3, 1.0)
+_MOST_TREE_BYTES = 2**26
 
 
-def save(path: str | os.PathLike[str], result: Result) -> None:
-    """Write a result or a sweep to a versioned `.npz` at exactly this path. The old file stays until then."""
+def checkpoint_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint must be a path, got {path!r:.80}. Pass a Result as resume=.")
+    return Path(os.path.abspath(os.path.expanduser(path)))  # a simulator may change the working directory
+
+
+def save(path: FilePath, result: Result) -> None:
+    """Write a result or a sweep to a versioned `.npz` at exactly this path. The old file stays until then.
+
+    >>> import mcbo_jax as mcbo
+    >>> save("run.npz", mcbo.minimize(mcbo.problems.get("p1"), method=mcbo.MCBO(), n_steps=5))
+    >>> int(load("run.npz").n_steps)
+    5
+    """
     if not isinstance(result, Result):
         raise TypeError(
             f"save(path, result) takes a Result, got {result!r:.80}. For a state, use Solver.result."
@@ -29,64 +49,88 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
     if is_traced(result):
         raise TypeError("A result cannot be saved inside jit, vmap or grad. Return it, and save it outside.")
     arrays: list[np.ndarray] = []
-    tree = json.dumps(describe(result, arrays))
-    members: dict[str, Any] = {f"array_{i}": array for i, array in enumerate(arrays)}
-    target = Path(os.path.realpath(path))
+    with jax.transfer_guard("allow"):
+        text = json.dumps(describe(result, arrays)).encode()
+    members: dict[str, PyTree] = {f"array_{i}": array for i, array in enumerate(arrays)}
+    members |= {"tree": np.frombuffer(text, np.uint8), "tree_crc": np.uint32(zlib.crc32(text))}
+    target = Path(os.path.realpath(os.path.expanduser(path)))
     draft = target.with_name(f".{target.name}.{os.getpid()}.draft")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder of {path} does not exist. Make it, or pass another path.")
     try:
         with open(draft, "wb") as file:
-            np.savez(
-                file, format=FORMAT, version=VERSION, tree=np.frombuffer(tree.encode(), np.uint8), **members
-            )
+            with contextlib.suppress(OSError):  # first, so that private data is never open to others
+                shutil.copymode(target, draft)
+            np.savez(file, format=FORMAT, version=VERSION, **members)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        _replace(draft, target)
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
 
 
-def load(path: str | os.PathLike[str]) -> Result:
-    """Read what `save` or `checkpoint=` wrote. Arrays come back in NumPy, and the file is never changed."""
-    with open(path, "rb") as file:
+def _replace(draft: Path, target: Path) -> None:
+    """Windows refuses while another program, such as a virus scanner, has the file open."""
+    for pause in _RETRY_SECONDS:
+        with contextlib.suppress(OSError):
+            return os.replace(draft, target)
+        time.sleep(pause)
+    return os.replace(draft, target)
+
+
+def load(path: FilePath, *, like: PyTree = None) -> Result:
+    """Read what `save` or `checkpoint=` wrote. Arrays come back in NumPy, and the file is never changed.
+
+    A file holds no code. If the points are models, pass one as `like`, such as the `x0` of the run, and `x` comes
+    back as that class.
+    """
+    with open(os.path.expanduser(path), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                return _read(archive, path)
+                result = _read(archive, path)
         except (_RefusedError, limits.TooLargeError):
             raise
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            LookupError,
-            ValueError,
-            TypeError,
-        ) as error:
+        except Exception as error:  # damage can show as almost any error of the readers below
             raise ValueError(
-                f"{path} is cut short or corrupt, or is no checkpoint at all ({error}). "
+                f"{path} is cut short or corrupt, or is no checkpoint at all ({error!s:.200}). "
                 "Restore it from a copy, or move it away to start afresh."
             ) from error
+    if like is None:
+        return result
+    evaluated = result.evaluated and result.evaluated._replace(x=_shaped(result.evaluated.x, like, path))
+    return dataclasses.replace(result, x=_shaped(result.x, like, path), evaluated=evaluated)
+
+
+def _shaped(x: PyTree, like: PyTree, path: FilePath) -> PyTree:
+    saved, (models, structure) = jax.tree.leaves(x), jax.tree.flatten(like)
+    if len(saved) != len(models):
+        raise ValueError(
+            f"The points in {path} have {len(saved)} leaves, but like has {len(models)}. Pass the run's x0."
+        )
+    return structure.unflatten(
+        leaf if getattr(leaf, "ndim", 0) else model for leaf, model in zip(saved, models)
+    )
 
 
 class _RefusedError(ValueError):
     pass
 
 
-def _read(archive: zipfile.ZipFile, path: Any) -> Result:
+def _read(archive: zipfile.ZipFile, path: FilePath) -> Result:
     declared = {info.filename: _declared_bytes(archive, info) for info in archive.infolist()}
     way_out = "If it is not corrupt, open it on a larger machine."
-    limits.refuse_above(
-        sum(declared.values()), limits.host_bytes(), f"The arrays that {path} declares", way_out
-    )
+    limits.refuse_above(sum(declared.values()), host_bytes, f"The arrays that {path} declares", way_out)
 
     def member(name: str) -> np.ndarray:
-        if declared[f"{name}.npy"] > archive.getinfo(f"{name}.npy").file_size:
+        """Each can be read once, so that a tree cannot ask for more than the file declares."""
+        if declared.pop(f"{name}.npy") > archive.getinfo(f"{name}.npy").file_size:
             raise EOFError(f"{name} declares more data than it holds")
         with archive.open(f"{name}.npy") as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
+            array = np.lib.format.read_array(file, allow_pickle=False)
+            if file.read(1):  # reading to the end also tests the checksum
+                raise ValueError(f"{name} holds more data than it declares")
+            return array
 
     if "format.npy" not in declared or str(member("format")) != FORMAT:
         raise _RefusedError(f"{path} is not a checkpoint of mcbo_jax. Pass another path.")
@@ -96,9 +140,15 @@ def _read(archive: zipfile.ZipFile, path: Any) -> Result:
             f"{path} has format version {version}, which is newer than this release reads "
             f"({VERSION}). Upgrade mcbo_jax."
         )
-    result = rebuild(json.loads(member("tree").tobytes()), lambda i: member(f"array_{i}"), version)
-    if not isinstance(result, Result):
-        raise TypeError("it holds no result")
+    if declared["tree.npy"] > _MOST_TREE_BYTES:
+        raise ValueError("its tree is too large")
+    text = member("tree").tobytes()
+    if version >= 3 and zlib.crc32(text) != member("tree_crc"):
+        raise ValueError("its tree has been changed")
+    result = rebuild(json.loads(text), lambda i: member(f"array_{i}"), version)
+    if any(name.startswith("array_") for name in declared):
+        raise ValueError("its tree leaves some of its arrays out")
+    check_result(result)
     return result
 
 

@@ -1,63 +1,40 @@
-"""Checking that an earlier result belongs to the run that is asked for."""
+"""Going on from an earlier result, once it is known to belong to the run that is asked for."""
 
 import os
-import zlib
 from pathlib import Path
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from mcbo_jax.core.types import is_traced
 from mcbo_jax.engine import steps
-from mcbo_jax.engine.plan import Job
+from mcbo_jax.engine.engine import Engine
+from mcbo_jax.engine.plan import Job, Plan, Setup
+from mcbo_jax.engine.programs import program
 from mcbo_jax.engine.result import Result
-from mcbo_jax.engine.state import State
-from mcbo_jax.model.evaluation import Evaluation
-from mcbo_jax.model.traced import is_number
+from mcbo_jax.engine.state import Inheritance, State
+from mcbo_jax.engine.stepwise import StepwiseEngine
+from mcbo_jax.methods.auto.method import AutoMCBO
+from mcbo_jax.model.evaluation import Values
 from mcbo_jax.storage.files import load
+from mcbo_jax.storage.origin import has_other_args
+from mcbo_jax.storage.witness import check_same_function
+from mcbo_jax.xla.tracing import is_traced
 
 _FRESH = "To start afresh, pass another checkpoint path and no resume; x0=result.x gives a warm start."
 
 
-def checksum(*trees: Any) -> int:
-    """Of the numbers and strings in pytrees; never 0, which stands for unknown. Large arrays are sampled."""
-    if is_traced(trees):
-        return 0
-    crc = 0
-    for leaf in jax.tree.leaves(trees):
-        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        if is_number(leaf):
-            values = (
-                np.ravel(leaf)[:: 1 + np.size(leaf) // 2**16] if np.size(leaf) < 2**24 else np.shape(leaf)
-            )
-            with np.errstate(over="ignore"):
-                crc = zlib.crc32(np.real(values).astype("<f4").tobytes(), crc)
-        elif isinstance(leaf, str):
-            crc = zlib.crc32(leaf.encode(), crc)
-    return crc or 1
-
-
-def origin_of(job: Job, key: Any) -> np.ndarray:
-    plan, setup = job.plan, job.setup
-    problem = checksum(job.args, "integer", plan.layout.integer, "maximize", plan.maximize, setup.tolerance)
-    return np.array([problem, checksum(setup.method._changes(), setup.x0, setup.weights, key)], np.uint32)
-
-
-def saved_at(checkpoint: Any) -> Result | None:
+def saved_at(checkpoint: Path) -> Result | None:
     """The result in a checkpoint file, if there is one. An unwritable path fails now, not later."""
-    if not isinstance(checkpoint, str | os.PathLike):
-        raise TypeError(f"checkpoint must be a path, got {checkpoint!r:.80}. Pass a Result as resume=.")
-    if Path(checkpoint).exists():
+    if checkpoint.exists():
         return load(checkpoint)
-    Path(checkpoint).parent.mkdir(parents=True, exist_ok=True)
-    if not os.access(Path(checkpoint).parent, os.W_OK):
+    checkpoint.parent.mkdir(parents=True, exist_ok=True)
+    if not os.access(checkpoint.parent, os.W_OK):
         raise PermissionError(f"The folder of checkpoint {checkpoint} cannot be written. Pass another path.")
     return None
 
 
-def sizes_of(earlier: Any) -> tuple[int, int | None]:
+def sizes_of(earlier: object) -> tuple[int, int | None]:
     """The numbers of agents and of runs."""
     if not isinstance(earlier, Result):
         raise TypeError(f"resume must be a Result, got {earlier!r:.80}. For a file, pass resume=load(path).")
@@ -69,47 +46,84 @@ def sizes_of(earlier: Any) -> tuple[int, int | None]:
 def check_fits(
     job: Job, earlier: Result, n_runs: int | None, origin: np.ndarray, same_settings: bool
 ) -> None:
-    plan, state = job.plan, earlier.state
+    facts, layout, state = job.plan.facts, job.layout, earlier.state
+    assert state is not None
 
-    def require(what: str, was: Any, now: Any) -> None:
+    def require(what: str, was: object, now: object) -> None:
         if was != now:
             raise ValueError(f"The earlier run has {what} {was}, but this one has {now}. {_FRESH}")
 
-    require("another shape: its number of variables is", state.bounds.shape[-1], plan.layout.size)
-    require("n_agents and n_runs", sizes_of(earlier), (plan.n_agents, n_runs))
-    if plan.objective is not None and state.widths is not None:
-        require("another shape: objectives, inequalities and equalities", state.widths, plan.objective.widths)
-    require("the precision (set by host= and jax_enable_x64)", state.bounds.dtype.name, plan.dtype.name)
+    require("another shape: its number of variables is", state.bounds.shape[-1], layout.size)
+    require("n_agents and n_runs", sizes_of(earlier), (facts.n_agents, n_runs))
+    if job.like is not None and state.widths is not None:
+        require("another shape: objectives, inequalities and equalities", state.widths, job.like.widths)
+    require("the precision (set by host= and jax_enable_x64)", state.bounds.dtype.name, facts.dtype.name)
     if not is_traced(state.bounds, job.setup.box):
-        was, now = np.asarray(state.bounds).reshape(-1, 2, plan.layout.size)[0], np.stack(job.setup.box[:2])
+        was, now = np.asarray(state.bounds).reshape(-1, 2, layout.size)[0], np.stack(job.setup.box[:2])
         for i in np.flatnonzero((was != now).any(axis=0))[:1]:
-            require(f"other bounds: x{plan.layout.label(i)} lies in", was[:, i].tolist(), now[:, i].tolist())
-    if state.memory is not None and not _same_memory(job, state, n_runs is not None):
+            require(f"other bounds: x{layout.label(i)} lies in", was[:, i].tolist(), now[:, i].tolist())
+    if job.traced:
+        return
+    was = np.concatenate([np.reshape(part, (-1, 2))[0] for part in (state.origin, state.args_origin)])
+    differs = (was != origin) & (was != 0) & (origin != 0)
+    if differs[0] or has_other_args(was[2:], origin[2]):
         raise ValueError(
-            f"The earlier run used another method or other options. Pass the same method. {_FRESH}"
+            f"The earlier run has other args, maximize, integer, tolerance, noisy or variables. {_FRESH}"
         )
-    if not is_traced(state.origin):
-        was = np.asarray(state.origin).reshape(-1, 2)[0]
-        differs = (was != origin) & (was != 0) & (origin != 0)
-        if differs[0]:
-            raise ValueError(f"The earlier run has other args, maximize, integer or tolerance. {_FRESH}")
-        if differs[1] and same_settings:
-            raise ValueError(
-                "The checkpoint was made with another key, x0, weights or method. To go on from it all the "
-                f"same, pass resume=load(path) and a new checkpoint path. {_FRESH}"
-            )
+    if differs[1] and same_settings:
+        raise ValueError(
+            "The checkpoint was made with another key, x0, weights or method: another method, other numbers in it, "
+            f"or another f0 or prefer. To go on from it all the same, pass resume=load(path) and a new checkpoint path. {_FRESH}"
+        )
+    first = earlier if n_runs is None else jax.device_get(earlier).run(0)
+    check_same_function(job, first.state and first.state.witness, first)
 
 
-def _same_memory(job: Job, state: State, batched: bool) -> bool:
-    plan = job.plan
-    memory = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[batched:], a.dtype), state.memory)
+def adopted(engine: Engine, state: State | None, origin: np.ndarray) -> list[State]:
+    """The chunks of an earlier state, as this engine's programs take them."""
+    assert state is not None
+    if isinstance(engine, StepwiseEngine):
+        engine.learn(state.like)
+    request, args = (np.broadcast_to(part, state.origin.shape) for part in np.split(origin, 2))
+    state = state.replace(origin=request, args_origin=args, asked=None)
+    return engine.resume(conformed(engine, state, f"Pass the same method. {_FRESH}"))
 
-    def begin(setup: Any, key: Any) -> Any:
-        values = Evaluation(*(np.zeros((plan.n_agents, width)) for width in state.widths or ()))
-        x = jax.numpy.zeros((plan.n_agents, plan.layout.size), plan.dtype)
-        return steps.tell(plan, setup, steps.empty(setup, key, key), x, values).memory
 
-    setup = job.setup._replace(weights=memory.weights, inputs=None)
-    expected = job.precisely(jax.eval_shape, begin, setup, np.zeros(2, np.uint32))
-    forms = [jax.tree.flatten(jax.tree.map(lambda leaf: leaf.size, tree)) for tree in (memory, expected)]
-    return forms[0] == forms[1]
+def conformed(engine: Engine, state: State, way_out: str) -> State:
+    """A file knows neither the user's classes nor today's default method. This restores both."""
+    job, lead = engine.job, np.ndim(state.step)
+    mismatch = ValueError(
+        f"The state holds another method, or other options, agents or aux than these. {way_out}"
+    )
+    if state.bounds.shape[lead + 1 :] != (job.layout.size,):
+        raise mismatch
+    if state.memory is None:
+        return state
+    if isinstance(state.memory, Inheritance):
+        if (
+            not isinstance(job.method, AutoMCBO)
+            or state.memory.agents.x.shape[lead] != job.plan.facts.n_agents
+        ):
+            raise mismatch
+        old = engine.place(engine.split(state.replace(asked=None, memory=state.memory._replace(unused={}))))
+        state = engine.join(engine.call(engine.program(steps.inherit), old)).replace(asked=state.asked)
+    like = state.like if job.stepwise else job.like
+    weights = getattr(state.memory, "weights", None) if job.plan.traits.confines else job.setup.weights
+    weights = None if weights is None else jax.ShapeDtypeStruct(weights.shape[-2:], job.plan.facts.dtype)
+    setup = job.setup._replace(weights=weights, f0=None)
+    wanted = (
+        program(job, _begun, lambda *operands, plan=job.plan: _begun(plan, *operands))
+        .trace(setup, like)
+        .out_info
+    )
+    found, forms = jax.tree.leaves(state.memory), jax.tree.leaves(wanted.memory)
+    if [leaf.shape[lead:] for leaf in found] != [form.shape for form in forms]:
+        raise mismatch
+    return state.replace(memory=jax.tree.unflatten(jax.tree.structure(wanted.memory), found))
+
+
+def _begun(plan: Plan, setup: Setup, like: Values) -> State:
+    n, key = plan.facts.n_agents, jnp.zeros(2, np.uint32)
+    values = jax.tree.map(lambda leaf: jnp.zeros((n, *leaf.shape[1:]), leaf.dtype), like)
+    x = jnp.zeros((n, plan.facts.n_variables), plan.facts.dtype)
+    return steps.tell(plan, setup, steps.empty(setup, key, key), x, values).state

@@ -1,77 +1,108 @@
 """Pytrees as JSON and a list of arrays, with no pickle and no import of the user's classes."""
 
 import collections
-import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-from mcbo_jax.core.normalization import Frame
-from mcbo_jax.core.stopping import Watch
-from mcbo_jax.core.types import Points
-from mcbo_jax.engine.result import Result
-from mcbo_jax.engine.state import State
-from mcbo_jax.engine.table import Sweep
-from mcbo_jax.methods.auto.method import Memory
-from mcbo_jax.methods.auto.neighbourhoods import Chart
-from mcbo_jax.methods.mcbo.method import Swarm
-from mcbo_jax.storage.migrations import migrated
+from mcbo_jax.storage.migrations import built, migrated
+from mcbo_jax.storage.schema import RECORDS
+from mcbo_jax.xla.tracing import PyTree, is_key
 
-# The names and fields of these classes are part of the file format.
-_OWN: dict[str, Any] = {
-    c.__name__: c for c in (Result, Sweep, State, Swarm, Memory, Points, Chart, Frame, Watch)
-}
+Json: TypeAlias = Any
+_KINDS = {record.build: kind for kind, record in RECORDS.items()}
 
 
-def describe(node: Any, arrays: list[np.ndarray]) -> Any:
+def describe(node: PyTree, arrays: list[np.ndarray]) -> Json:
     """The JSON for a pytree, whose arrays are appended to `arrays`."""
 
-    def each(children: Any) -> list[Any]:
+    def each(children: PyTree) -> list[Json]:
         return [describe(child, arrays) for child in children]
 
-    if node is None or type(node) in (str, int, bool):
+    if node is None or type(node) in (str, int, bool, float):
         return node
-    kind = type(node).__name__
-    if _OWN.get(kind) is type(node):
-        names = getattr(node, "_fields", None) or [field.name for field in dataclasses.fields(node)]
-        return {"class": kind, "keys": list(names), "items": each(getattr(node, name) for name in names)}
+    if type(node) in _KINDS:
+        attributes = RECORDS[_KINDS[type(node)]].attributes
+        return {
+            "class": _KINDS[type(node)],
+            "keys": list(attributes),
+            "items": each(getattr(node, a) for a in attributes.values()),
+        }
     if type(node) in (list, tuple):
-        return {"is": kind, "items": each(node)}
+        return {"is": type(node).__name__, "items": each(node)}
     if jax.tree_util.all_leaves([node]):
-        array = np.asarray(node)
-        if array.dtype.kind not in "biufc":  # such as bfloat16, which .npz cannot name
-            array = array.astype(np.float32)
-        arrays.append(array)
-        return {"is": "array", "index": len(arrays) - 1}
+        return _leaf(node, arrays)
     pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
     keys, items = [path[0] for path, _ in pairs], each(child for _, child in pairs)
     if all(isinstance(key, jax.tree_util.DictKey) for key in keys):
         names = [key.key if isinstance(key.key, str | int | float | tuple) else str(key.key) for key in keys]
         return {"is": "dict" if type(node) is dict else "ordered", "keys": names, "items": items}
     if all(isinstance(key, jax.tree_util.GetAttrKey) for key in keys):
-        return {"is": "record", "name": kind, "keys": [key.name for key in keys], "items": items}
+        return {
+            "is": "record",
+            "name": type(node).__name__,
+            "keys": [key.name for key in keys],
+            "items": items,
+        }
     return {"is": "tuple", "items": items}
 
 
-def rebuild(spec: Any, array: Callable[[int], np.ndarray], version: int) -> Any:
+def _leaf(leaf: PyTree, arrays: list[np.ndarray]) -> Json:
+    if is_key(leaf):
+        return {
+            "is": "key",
+            "name": str(jax.random.key_impl(leaf)),
+            "items": [_leaf(jax.random.key_data(leaf), arrays)],
+        }
+    if not isinstance(leaf, np.ndarray | np.generic | jax.Array | int | float | complex):
+        return getattr(leaf, "__qualname__", None) or str(
+            leaf
+        )  # code, or an object: its name is all that is kept
+    array = np.asarray(leaf)
+    if array.dtype == object:  # the options of a Choice, each distinct one once
+        options = {id(option): option for option in array.flat}
+        places = dict(zip(options, range(len(options))))
+        index = np.array([places[id(option)] for option in array.flat], np.int32).reshape(array.shape)
+        return {
+            "is": "options",
+            "items": [_leaf(index, arrays), *(describe(o, arrays) for o in options.values())],
+        }
+    arrays.append(array if array.dtype.kind in "biufcU" else array.astype(np.float32))  # .npz has no bfloat16
+    return {"is": "array", "index": len(arrays) - 1}
+
+
+def rebuild(spec: Json, array: Callable[[int], np.ndarray], version: int) -> PyTree:
     if not isinstance(spec, dict):
+        if isinstance(spec, list):
+            raise TypeError("a bare list")
         return spec
     if spec.get("is") == "array":
         return array(spec["index"])[()]
     items = [rebuild(item, array, version) for item in spec["items"]]
     if "class" in spec:
-        return _OWN[spec["class"]](**migrated(version, spec["class"], dict(zip(spec["keys"], items))))
-    if spec["is"] == "record":
-        return _record(spec["name"], tuple(spec["keys"]))(*items)
-    if "keys" in spec:
-        pairs = zip((tuple(key) if isinstance(key, list) else key for key in spec["keys"]), items)
-        return dict(pairs) if spec["is"] == "dict" else collections.OrderedDict(pairs)
-    return items if spec["is"] == "list" else tuple(items)
+        return (built if version >= 3 else migrated)(
+            spec["class"], dict(zip(spec["keys"], items, strict=True))
+        )
+    match spec["is"]:
+        case "list" | "tuple":
+            return items if spec["is"] == "list" else tuple(items)
+        case "dict" | "ordered":
+            pairs = zip(
+                (tuple(key) if isinstance(key, list) else key for key in spec["keys"]), items, strict=True
+            )
+            return dict(pairs) if spec["is"] == "dict" else collections.OrderedDict(pairs)
+        case "record":
+            return _record(spec["name"], tuple(spec["keys"]))(*items)
+        case "options":
+            return np.fromiter(items[1:], object, len(items) - 1)[items[0]]
+        case "key":
+            return jax.random.wrap_key_data(items[0], impl=spec["name"])
+    raise KeyError(spec["is"])
 
 
-@functools.cache
-def _record(name: str, keys: tuple[str, ...]) -> Any:
-    return collections.namedtuple(name, keys, rename=True)
+@functools.lru_cache(maxsize=256)
+def _record(name: str, keys: tuple[str, ...]) -> Callable[..., tuple]:
+    return collections.namedtuple(name if name.isidentifier() else "Record", keys, rename=True)

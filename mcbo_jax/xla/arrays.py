@@ -1,18 +1,21 @@
 """Array idioms that XLA runs much faster than their obvious forms."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mcbo_jax.xla.platform import on_cpu
+from mcbo_jax.xla.tracing import PyTree
 
-def on_cpu(cpu: Callable[..., Any], accelerator: Callable[..., Any], *operands: Any) -> Any:
-    """Choose a variant for the platform that the program is lowered for."""
-    return lax.platform_dependent(*operands, cpu=cpu, default=accelerator)
+T = TypeVar("T")
+Rows = TypeVar("Rows", np.ndarray, Array)
+_MOST_UNROLLED = 16
 
 
 def as_integers(values: Array) -> Array:
@@ -25,7 +28,7 @@ def least(values: Array, axis: int) -> Array:
     return lax.bitcast_convert_type(as_integers(lax.stop_gradient(values)).min(axis=axis), values.dtype)
 
 
-def padded(rows: Any, size: int) -> Any:
+def padded(rows: Rows, size: int) -> Rows:
     """Repeat the last row until the number of rows is a multiple of `size`."""
     extra, xp = -len(rows) % size, np if isinstance(rows, np.ndarray) else jnp
     return xp.concatenate([rows, xp.broadcast_to(rows[-1:], (extra, *rows.shape[1:]))]) if extra else rows
@@ -36,7 +39,7 @@ def in_groups(rows: Array, size: int) -> Array:
     return padded(rows, size).reshape(-(-len(rows) // size), size, *rows.shape[1:])
 
 
-def map_rows(function: Callable[..., Any], size: int, *trees: Any) -> Any:
+def map_rows(function: Callable[..., T], size: int, *trees: PyTree) -> T:
     """Apply a row-wise function to `size` rows at a time, to bound its temporaries."""
     n = len(jax.tree.leaves(trees)[0])
     if n <= size:
@@ -47,9 +50,14 @@ def map_rows(function: Callable[..., Any], size: int, *trees: Any) -> Any:
 
 
 def order_of(codes: Array, bits: int) -> Array:
-    """The stable argsort of uint32 codes below 2^bits.
+    """The stable argsort of uint32 codes below 2^bits."""
+    return on_cpu(
+        functools.partial(packed_order, bits=bits), lambda codes: jnp.argsort(codes).astype(np.int32), codes
+    )
 
-    A CPU sorts bare integers five times as fast as pairs, so the index rides in the low bits, and
+
+def packed_order(codes: Array, bits: int) -> Array:
+    """A CPU sorts bare integers five times as fast as pairs, so the index rides in the low bits, and
     codes that leave it no room take several passes.
     """
     index_bits = max(1, (len(codes) - 1).bit_length())
@@ -63,11 +71,27 @@ def order_of(codes: Array, bits: int) -> Array:
     return order
 
 
-def when(condition: Array, change: Callable[[Any], Any], value: Any) -> Any:
-    """`change(value)` if the condition holds. Unlike `cond`, it is skipped under `vmap` too if none does."""
-    return lax.while_loop(lambda c: c[0], lambda c: (jnp.zeros((), bool), change(c[1])), (condition, value))[
-        1
-    ]
+def running(reduce: Callable[..., Array], values: Array, nothing: float) -> Array:
+    """`reduce(values[:i])` for each i, for `jnp.sum` or `jnp.min`. XLA's own scans compile to many kernels."""
+    combine, scan = (jnp.add, lax.cumsum) if reduce is jnp.sum else (jnp.minimum, lax.cummin)
+    if len(values) > 4096:
+        return jnp.concatenate([jnp.full(1, nothing, values.dtype), scan(values)[:-1]])
+    side = math.isqrt(len(values) - 1) + 1
+    table, before = (
+        jnp.pad(values, (0, side**2 - len(values))).reshape(side, side),
+        np.tri(side, k=-1, dtype=bool).T,
+    )
+    within = reduce(jnp.where(before, table[:, :, None], nothing), axis=1)
+    earlier = reduce(jnp.where(before, reduce(table, axis=1)[:, None], nothing), axis=0)
+    return combine(earlier[:, None], within).reshape(-1)[: len(values)].astype(values.dtype)
+
+
+def places(ordered: Array, values: Array) -> Array:
+    """`jnp.searchsorted`, with no loop that an accelerator would have to wait for."""
+    if ordered.size * values.size <= 2**19:
+        return (ordered[:, None] < values).sum(axis=0, dtype=np.int32)
+    search = functools.partial(jnp.searchsorted, ordered, values)
+    return on_cpu(search, functools.partial(search, method="scan_unrolled"))
 
 
 def inverse(order: Array) -> Array:
@@ -85,11 +109,38 @@ def first_least(values: Array, axis: int) -> Array:
     return ((as_integers(values.astype(np.float32)) & ~mask) | index).min(axis=axis) & mask
 
 
+def fold(combine: Callable[[Array, Array], Array], term: Callable[..., Array], *arrays: Array) -> Array:
+    """`functools.reduce(combine, map(term, *arrays))`, over first axes that run along the objectives.
+
+    XLA reduces a short axis slowly, so a few terms are written out. Many would take long to compile.
+    """
+    if len(arrays[0]) <= _MOST_UNROLLED:
+        return functools.reduce(combine, map(term, *arrays))
+    first, rest = term(*(a[0] for a in arrays)), [a[1:] for a in arrays]
+    return lax.scan(lambda total, rows: (combine(total, term(*rows)), None), first, rest)[0]
+
+
+def across(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
+    """`combine.reduce(rows, axis=-1)`, for a short last axis."""
+    return fold(combine, lambda column: column, jnp.moveaxis(rows, -1, 0))
+
+
 def row_sums(rows: Array) -> Array:
-    """As a column. XLA reduces a short last axis slowly."""
-    return functools.reduce(jnp.add, rows.T)[:, None]
+    """As a column."""
+    return across(jnp.add, rows)[..., None]
 
 
 def squared_distances(a: Array, b: Array) -> Array:
     """A table with a row for each point of a and a column for each point of b."""
-    return sum(((p[:, None] - q) ** 2 for p, q in zip(a.T, b.T)), jnp.zeros((), a.dtype))
+    return fold(jnp.add, lambda p, q: (p[:, None] - q) ** 2, a.T, b.T)
+
+
+def length(rows: Array) -> Array:
+    """The Euclidean norm of each row, as a column, with derivative 0 at 0."""
+    squared = (rows**2).sum(axis=-1, keepdims=True)
+    return jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
+
+
+def product(a: Array, b: Array) -> Array:
+    """`a @ b`. At the default precision of GPUs and TPUs, agents would stall at errors near 1e-3."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

@@ -1,7 +1,5 @@
 """Elementwise functions on the consensus table, in fewer instructions than XLA's, which must care for NaN."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ from jax import Array, lax
 from mcbo_jax.xla.arrays import as_integers
 
 # A least-squares fit of (2^r - 1) / r on [-1/2, 1/2]. The relative error of 2^r is about 1e-7.
-_POWERS: tuple[Any, ...] = (0.00132186725, 0.00967169794, 0.0555089295, 0.24022238, 0.693146856)
+_POWERS = (0.00132186725, 0.00967169794, 0.0555089295, 0.24022238, 0.693146856)
 
 
 @jax.custom_jvp
@@ -20,7 +18,7 @@ def larger(a: Array, b: Array) -> Array:
 
 
 @larger.defjvp
-def _larger_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _larger_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return larger(*primals), jnp.where(primals[0] >= primals[1], tangents[0], tangents[1])
 
 
@@ -34,7 +32,7 @@ def decay(rate: Array, gap: Array) -> Array:
         jnp.minimum(as_integers(halvings), np.float32(127).view(np.int32)), np.float32
     )
     whole = lax.round(halvings, lax.RoundingMethod.TO_NEAREST_EVEN)
-    rest, series = whole - halvings, _POWERS[0]
+    rest, series = whole - halvings, jnp.float32(_POWERS[0])
     for coefficient in (*_POWERS[1:], 1.0):
         series = series * rest + coefficient
     # Adding 2^23 leaves an integer in the low bits, from where a shift makes it the exponent.
@@ -42,6 +40,6 @@ def decay(rate: Array, gap: Array) -> Array:
 
 
 @decay.defjvp
-def _decay_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _decay_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (rate, gap), value = primals, decay(*primals)
     return value, -(value * gap) * tangents[0] - (value * rate) * tangents[1]

@@ -5,20 +5,24 @@ elementwise expression of the key and the draw's index. A key is two uint32 word
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
+from jax.typing import ArrayLike, DTypeLike
+
+from mcbo_jax.xla.platform import on_cpu
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
-def threefry(key: Array, a: Any, b: Any) -> tuple[Array, Array]:
-    """The 20-round block cipher of Salmon et al. (2011) on the counter (a, b)."""
+@jax.jit  # traced once for each shape
+def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
+    """The 20-round block cipher of Salmon et al. (2011) on the counter (first, second)."""
     words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    a, b = jnp.broadcast_arrays(a + words[0], b + words[1])
+    a, b = jnp.broadcast_arrays(words[0] + first, words[1] + second)
     for i in range(1, 6):
         for turn in _ROTATIONS[(i - 1) % 2]:
             a = lax.add(a, b)
@@ -39,7 +43,7 @@ class Source(NamedTuple):
         index = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
         return threefry(key, index, self.step.astype(np.uint32))
 
-    def uniform(self, stream: int, shape: tuple[int, ...], dtype: Any) -> Array:
+    def uniform(self, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Uniform draws in the open interval (0, 1)."""
         a, b = self.bits(stream, shape)
         if dtype == np.float64:
@@ -47,22 +51,38 @@ class Source(NamedTuple):
         # XLA copies a cheap expression into every kernel that uses it, but computes a quotient once.
         return _unit(a, 23) / ((a | 1) & 1).astype(np.float32)
 
-    def normal(self, stream: int, shape: tuple[int, ...], dtype: Any) -> Array:
+    def normal(self, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Standard normal draws: Box-Muller in float32, out to 6.6 sigma; the inverse CDF in float64."""
         size = math.prod(shape)
 
         def draw() -> Array:
             if dtype == np.float64:
-                return ndtri(self.uniform(stream, (size,), dtype))
+                return 2**0.5 * lax.erf_inv(2 * self.uniform(stream, (size,), dtype) - 1)
             a, b = self.bits(stream, (size,))
             angle = np.float32(np.pi) * (_unit(b, 23) - 0.5)
-            sine: Any = 1.0  # XLA's own sine is not vectorized. This Taylor series is exact to rounding.
+            sine = jnp.ones_like(angle)  # a Taylor series, since XLA's own sine is not vectorized
             for k in (10, 8, 6, 4, 2):
                 sine = 1 - sine * (angle * angle) * (1 / (k * (k + 1)))
             return jnp.sqrt(-2 * jnp.log(_unit(a, 31))) * angle * sine
 
-        # Fused into a loop over a few variables, the draws would not be vectorized. A branch prevents that.
-        return lax.cond(self.step >= -1, draw, lambda: jnp.zeros(size, dtype)).reshape(shape)
+        def unfused() -> Array:
+            """Fused into a loop over a few variables, the draws would not be vectorized."""
+            return lax.cond(self.step >= -1, draw, lambda: jnp.zeros(size, dtype))
+
+        return on_cpu(unfused, draw).reshape(shape)
+
+    def rough_uniform(self, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """Draws in (0, 1) from a short hash, for uses that are rare or ask little."""
+        word = lax.iota(np.uint32, math.prod(shape)).reshape(shape) + (
+            self.key[0] + np.uint32(0x9E3779B9 * stream % 2**32)
+        )
+        for salt in (self.step.astype(np.uint32), self.key[1]):
+            word = (word ^ (word >> 15)) * np.uint32(0x85EBCA6B) + salt * np.uint32(0x9E3779B9)
+        return _unit((word ^ (word >> 13)) * np.uint32(0xC2B2AE35), 23).astype(dtype)
+
+    def words(self, stream: int, shape: tuple[int, ...] = ()) -> Array:
+        """The data of new JAX keys."""
+        return jnp.stack(self.bits(stream, shape), axis=-1)
 
     def below(self, stream: int, limits: Array) -> Array:
         """One integer in [0, limit) for each limit."""
@@ -88,6 +108,10 @@ class Source(NamedTuple):
 
         clash = lax.while_loop(lambda clash: (spread(clash) != clash).any(), spread, repeated)
         return jnp.where(clash, limit, drawn)
+
+
+def as_key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def _unit(word: Array, bits: int) -> Array:

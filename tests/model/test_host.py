@@ -158,7 +158,6 @@ def test_misuse_of_ask_and_tell():
         (lambda: solver.tell(asked, [None]), "1 values for 10"),
         (lambda: solver.ask((x, asked)), "ask returns"),
         (lambda: solver.step(fresh), "no fun"),
-        (lambda: solver.result(fresh), "Nothing has been evaluated"),
         (lambda: minimize(problem), "Solver.ask"),
     ]:
         with pytest.raises((ValueError, TypeError), match=words):

@@ -1,44 +1,122 @@
-"""A consensus step whose noise is scaled by the distance between other agents, and so never dies."""
+"""The moves that any agent can make by itself. Each gives a proposal Y for every row, and one is kept for each.
 
+X is the agent's point, c the Gibbs consensus of a batch of three, X_a and X_b two partners, and B normal draws.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from mcbo_jax.core.types import Box, Number
-
-
-class Move(NamedTuple):
-    """Y = X + mask * (lam (c - X) + (along + sigma B) * (X_a - X_b) + kick B * width of the box)."""
-
-    share: Number  # how often it is made, before its gains are known
-    floor: Number  # the part of its share that it has without any gains
-    fraction: Number  # the chance that a coordinate is in the mask, besides the one that always is
-    local: Number = 0.0  # the chance that the batch is drawn from the neighbours, not from all agents
-    lam: Number = 0.0
-    along: Number = 0.0
-    scatter: Number = 0.0  # the standard deviation of `along`
-    sigma: Number = 0.0
-    past: Number = 0.0  # the chance that X_b is a recent proposal of agent b, not its best point
-    kick: Number = 0.0
-    merge: Number = 0.0  # 1 if it starts from X with a group's hints put in; see `core.hints`
+from mcbo_jax.core.types import Box, Indices, Mask, Number, Positions
+from mcbo_jax.methods.auto.merging import merged
+from mcbo_jax.methods.auto.recipe import Recipe
 
 
-def partner(neighbours: Array, own: Array, local: Array, draws: Array) -> Array:
+class Dice(NamedTuple):
+    """Uniform draws, one of each for every agent."""
+
+    kind: Array
+    local: Array
+    first: Array  # these five pick the partners, and the batch
+    second: Array
+    third: Array
+    fourth: Array
+    fifth: Array
+    size: Array
+    past: Array
+    slot: Array
+    place: Array
+    projection: Array
+
+
+class Scene(NamedTuple):
+    """What the moves of some agents draw on."""
+
+    recipe: Recipe
+    box: Box
+    lam: Number
+    sigma: Number
+    dice: Dice
+    coins: Array  # uniform, one for each variable
+    draws: Positions  # B
+    x: Positions
+    pull: Positions  # c - X
+    a: Positions
+    b: Positions
+    b_recently: Positions  # a proposal that agent b made lately
+    donors: Positions
+    places: np.ndarray  # the variables that a mutation can change
+
+
+def difference(s: Scene) -> Positions:
+    """Y = X + 0.06 (c - X) + F (X_a - X_b), with F of any size and sign. This follows curved Pareto sets."""
+    size = s.recipe.difference_size + s.recipe.difference_scatter * _logistic(s.dice.size)
+    return (
+        s.x + s.lam * s.recipe.difference_pull * s.pull + s.sigma * size * _gap(s, s.recipe.difference_past)
+    )
+
+
+def drift(s: Scene) -> Positions:
+    """Y = X + 0.35 (c - X) + (0.5 + 0.03 B) (X_a - X_b): the paper's step, with noise that does not die."""
+    size = (
+        s.recipe.drift_size + s.recipe.drift_scatter * _logistic(s.dice.size) + s.recipe.drift_noise * s.draws
+    )
+    return s.x + s.lam * s.recipe.drift_pull * s.pull + s.sigma * size * _gap(s, s.recipe.drift_past)
+
+
+def merge(s: Scene) -> Positions:
+    """Y takes, for most variables, the value that gained most in the last step; see `merging`."""
+    return jnp.where(s.coins < s.recipe.merge_fraction, merged(s.x, s.donors), s.x)
+
+
+def mutation(s: Scene) -> Positions:
+    """Y_j = X_j + r B_j (width of the box), for one variable j. Now and then, r is of any size down to rounding."""
+    deepest = -2 * np.log(np.finfo(s.x.dtype).eps)
+    depth = jnp.where(
+        s.dice.past < s.recipe.mutation_deep, deepest * s.dice.size, s.recipe.mutation_range * s.dice.size**2
+    )
+    size = s.sigma * s.recipe.mutation_size * jnp.exp(-depth)[:, None]
+    changed = one_of(s.places, s.dice.place, s.x.shape[1])
+    return jnp.where(changed, s.x + size * s.draws * (s.box.sample_upper - s.box.sample_lower), s.x)
+
+
+MOVES: dict[str, Callable[[Scene], Positions]] = {
+    move.__name__: move for move in (difference, drift, merge, mutation)
+}
+
+
+def _gap(s: Scene, past: Number) -> Positions:
+    return s.a - jnp.where((s.dice.past < past)[:, None], s.b_recently, s.b)
+
+
+def _logistic(draws: Array) -> Array:
+    """Uniform draws as a column of ones with variance 1, and tails a little heavier than normal."""
+    return (3**0.5 / np.pi * jnp.log(draws / (1 - draws)))[:, None]
+
+
+def below(limit: Array | int, draws: Array) -> Indices:
+    """A whole number below the limit for each uniform draw."""
+    return jnp.minimum((draws * limit).astype(np.int32), limit - 1).astype(np.int32)
+
+
+def one_of(places: np.ndarray, draws: Array, d: int) -> Mask:
+    """For each draw, a row in which one of these places is marked."""
+    ranks = np.full(d, -1, np.int32)
+    ranks[places] = np.arange(len(places))
+    return ranks == below(len(places), draws)[:, None]
+
+
+def partner(neighbours: Indices, own: Indices, local: Mask, draws: Array) -> Indices:
     """For each agent in `own`, one of its neighbours if `local`, and otherwise any agent."""
     n, k = neighbours.shape
-    anyone = jnp.minimum((draws * n).astype(np.int32), n - 1)
-    return jnp.where(local, neighbours[own, (draws * k).astype(np.int32)], anyone)
+    return jnp.where(local, neighbours[own, below(k, draws)], below(n, draws))
 
 
-def logistic(draws: Array) -> Array:
-    """Uniform draws turned into ones with variance 1 and tails a little heavier than normal."""
-    return 3**0.5 / np.pi * jnp.log(draws / (1 - draws))
-
-
-def batch_consensus(x: list[Array], values: Array, alpha: Number) -> Array:
-    """The Gibbs mean of each agent's own small batch, with alpha in units of the batch's mean gap."""
+def batch_consensus(x: Array, values: Array, alpha: Number) -> Positions:
+    """The Gibbs mean of each agent's own batch, along the first axis, with alpha in units of the batch's mean gap."""
     best = values.min(axis=0)
     gaps = jnp.where(values > best, values - best, 0)
     unit = jnp.where(jnp.isfinite(gaps), gaps, 0).mean(axis=0)
@@ -48,32 +126,7 @@ def batch_consensus(x: list[Array], values: Array, alpha: Number) -> Array:
     return x[0] + sum(mass[:, None] * (member - x[0]) for mass, member in zip(masses[1:], x[1:]))
 
 
-def coordinate_mask(fraction: Array, pick: Array, draws: Array, chances: Array) -> Array:
-    """Each coordinate with chance `fraction`, and one that `pick` in (0, 1) draws by `chances`."""
-    edges = jnp.concatenate([jnp.zeros_like(chances[:1]), jnp.cumsum(chances)])
-    spot = pick[:, None] * edges[-1]
-    return ((edges[:-1] < spot) & (spot <= edges[1:])) | (draws < fraction[:, None])
-
-
-def confine(y: Array, box: Box) -> Array:
+def confine(y: Positions, box: Box) -> Positions:
     """Clip to the box. Where it has no bound, stay small enough for differences not to overflow."""
     finite = jnp.finfo(y.dtype).max / 8
     return jnp.clip(y, jnp.maximum(box.lower, -finite), jnp.minimum(box.upper, finite))
-
-
-def choose(shares: Array, draws: Array) -> Array:
-    """An index for each uniform draw, with chances in proportion to the shares."""
-    edges = jnp.cumsum(shares) / shares.sum()
-    return (draws > edges[:-1, None]).sum(axis=0, dtype=np.int32)
-
-
-def tally(kinds: Array, gains: Array, n_kinds: int, power: Number) -> Array:
-    """Two rows: the sum of a power of the gains of each kind of move, and how often it was made."""
-    made = (kinds == lax.iota(np.int32, n_kinds)[:, None]).astype(gains.dtype)
-    return jnp.stack([(made * jnp.maximum(gains, 0) ** power).sum(axis=1), made.sum(axis=1)])
-
-
-def adapted_shares(prior: Array, record: Array, power: Number, floor: Number) -> Array:
-    """Shares that follow each kind's recent mean gain, and never fall to zero."""
-    rate = record[0] / (record[1] + 1)
-    return prior * (floor + (rate / (rate.max() + 1e-30) + 1e-30) ** power)

@@ -1,5 +1,7 @@
 """Which sub-problems lie near each other, and near a point, without an N x N table at large N."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,62 +9,88 @@ import numpy as np
 from jax import Array, lax
 
 from mcbo_jax.core.curve import BITS, morton
-from mcbo_jax.xla.arrays import as_integers, first_least, inverse, map_rows, order_of, squared_distances
+from mcbo_jax.xla.arrays import (
+    as_integers,
+    first_least,
+    fold,
+    inverse,
+    map_rows,
+    order_of,
+    places,
+    squared_distances,
+)
+from mcbo_jax.xla.platform import on_cpu
 
 _WINDOW = 128
 
 
-class Chart(NamedTuple):
+class Neighbourhoods(NamedTuple):
     """Directions on the simplex, and their order along a space-filling curve."""
 
     directions: Array
-    order: Array
-    codes: Array  # in that order
+    order: Array | None  # None for so few that the whole table serves
+    codes: Array | None  # in that order
     neighbours: Array  # (N, k): the nearest directions, nearest first
 
 
-def make_chart(directions: Array, k: int) -> Chart:
+def make_neighbourhoods(directions: Array, k: int) -> Neighbourhoods:
     n, m = directions.shape
+    if n <= _WINDOW:  # from the whole table, which compiles to less than the curve does
+        index = lax.iota(np.int32, n)
+        packed = (
+            as_integers(squared_distances(directions, directions).astype(np.float32)) & -_WINDOW
+        ) | index[:, None]
+        return Neighbourhoods(directions, None, None, _least_few(packed, min(k, n)).T)
     codes = morton(directions)
     order = order_of(codes, BITS)
-    chart = Chart(directions, order, codes[order], order)
+    hoods = Neighbourhoods(directions, order, codes[order], order)
     if m <= 2:  # the curve's order is exact: take 0, 1, -1, 2, -2, ... and turn back at the ends
         turn, place = np.arange(min(k, n), dtype=np.int32), inverse(order)[:, None]
         near = place + (turn + 1) // 2 * np.where(turn % 2, 1, -1).astype(np.int32)
         near = jnp.where(turn > 2 * place, turn, jnp.where(turn > 2 * (n - 1 - place), n - 1 - turn, near))
-        return chart._replace(neighbours=order[near])
+        return hoods._replace(neighbours=order[near])
 
     def closest(points: Array, place: Array) -> Array:
-        rivals, squared = _window(chart, points, place)
-        packed = (as_integers(squared.astype(np.float32)) & -_WINDOW) | lax.iota(np.int32, rivals.shape[1])
+        rivals, squared = _window(hoods, points, place)
+        packed = (as_integers(squared.astype(np.float32)) & -_WINDOW) | lax.iota(np.int32, _WINDOW)
+        return jnp.take_along_axis(rivals, _least_few(packed.T, k).T, axis=1)
 
-        def following(last: Array, _: None) -> tuple[Array, Array]:
-            found = jnp.where(packed > last[:, None], packed, np.iinfo(np.int32).max).min(axis=1)
-            return found, found & (_WINDOW - 1)
-
-        columns = lax.scan(following, jnp.full_like(place, -1), length=min(k, n))[1]
-        return jnp.take_along_axis(rivals, columns.T, axis=1)
-
-    return chart._replace(neighbours=map_rows(closest, 2048, directions, inverse(order)))
+    return hoods._replace(neighbours=_in_blocks(closest, 2048, directions, inverse(order)))
 
 
-def nearest(chart: Chart, points: Array) -> Array:
+def _least_few(packed: Array, k: int) -> Array:
+    """The low bits of the k least entries of each column, least first."""
+
+    def following(last: Array, _: None) -> tuple[Array, Array]:
+        found = jnp.where(packed > last, packed, np.iinfo(np.int32).max).min(axis=0)
+        return found, found & (_WINDOW - 1)
+
+    return lax.scan(following, jnp.full(packed.shape[1], -1, np.int32), length=k)[1]
+
+
+def nearest(hoods: Neighbourhoods, points: Array) -> Array:
     """The index of the direction that is closest to each point of the simplex."""
-    if len(chart.order) <= _WINDOW:
-        return first_least(squared_distances(chart.directions, points), 0)
+    if (codes := hoods.codes) is None:
+        return first_least(squared_distances(hoods.directions, points), 0)
 
     def closest(points: Array) -> Array:
-        rivals, squared = _window(chart, points, jnp.searchsorted(chart.codes, morton(points)))
+        rivals, squared = _window(hoods, points, places(codes, morton(points)))
         return jnp.take_along_axis(rivals, first_least(squared, 1)[:, None], axis=1)[:, 0]
 
-    return map_rows(closest, 8192, points)
+    return _in_blocks(closest, 8192, points)
 
 
-def _window(chart: Chart, points: Array, place: Array) -> tuple[Array, Array]:
+def _in_blocks(function: Callable[..., Array], size: int, *arrays: Array) -> Array:
+    """Blocks keep a CPU within its cache. An accelerator takes all the rows at once."""
+    return on_cpu(functools.partial(map_rows, function, size), function, *arrays)
+
+
+def _window(hoods: Neighbourhoods, points: Array, place: Array) -> tuple[Array, Array]:
     """The directions around each place on the curve, and their squared distances from the point."""
-    n, m = chart.directions.shape
+    n, m = hoods.directions.shape
+    assert hoods.order is not None
     width = min(n, 2 if m <= 2 else _WINDOW)
     span = jnp.clip(place - width // 2, 0, n - width)[:, None] + lax.iota(np.int32, width)
-    columns = chart.directions[chart.order].T
-    squared = sum((column[span] - own[:, None]) ** 2 for column, own in zip(columns, points.T))
-    return chart.order[span], jnp.asarray(squared)
+    columns = hoods.directions[hoods.order].T
+    squared = fold(jnp.add, lambda column, own: (column[span] - own[:, None]) ** 2, columns, points.T)
+    return hoods.order[span], squared

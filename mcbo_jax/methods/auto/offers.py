@@ -1,18 +1,10 @@
 """Consensus with memory: each sub-problem keeps the best point that was ever offered to it."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcbo_jax.core.types import Number
 from mcbo_jax.xla.arrays import as_integers
-
-
-def achievement(u: list[Array], v: list[Array], augment: Number) -> Array:
-    """Chebyshev's max_k v_k u_k, plus a little of the sum, against points that are only weakly optimal."""
-    return functools.reduce(jnp.maximum, [a * b for a, b in zip(u, v)]) + augment * sum(u)
 
 
 def best_offers(targets: Array, merits: Array, held: Array) -> Array:
@@ -26,6 +18,7 @@ def best_offers(targets: Array, merits: Array, held: Array) -> Array:
 
 
 def merit(value: Array, violation: Array) -> Array:
-    """Integers that order points by Deb's rule, from non-negative sub-problem values."""
+    """Integers that order points by Deb's rule, from sub-problem values."""
     bits = as_integers(value)
-    return jnp.where(violation > 0, as_integers(violation), bits + jnp.iinfo(bits.dtype).min)
+    signed = jnp.where(bits < 0, -(bits & jnp.iinfo(bits.dtype).max), bits)
+    return jnp.where(violation > 0, as_integers(violation), (signed >> 1) + jnp.iinfo(bits.dtype).min // 2)

@@ -3,38 +3,84 @@
 from typing import NamedTuple
 
 from mcbo_jax.core.types import Number
-from mcbo_jax.methods.auto.moves import Move
 
-MOVES = {
-    "along": Move(share=3, floor=0.16, fraction=1, local=0.2, lam=0.06, along=0.9, scatter=1.2, past=0.5),
-    "drift": Move(
-        share=2.5, floor=0.09, fraction=1, local=0.8, lam=0.35, along=0.5, scatter=0.17, sigma=0.03, past=0.95
-    ),
-    "merge": Move(share=3, floor=0.18, fraction=0.88, merge=1),
-    "jump": Move(share=0.9, floor=0.075, fraction=0.045, local=0.05, lam=1.3, sigma=0.03),
-    "kick": Move(share=7, floor=0.7, fraction=0.004, kick=0.5),
+
+class Share(NamedTuple):
+    """How often a move is made: in proportion to `prior * (floor + its recent gains over the best move's)`."""
+
+    prior: Number
+    floor: Number
+    local: Number = 0.0  # the chance that its partners are neighbours, and not any agents
+
+
+SHARES = {
+    "difference": Share(3, 0.16, local=0.2),
+    "drift": Share(2.5, 0.09, local=0.8),
+    "merge": Share(3, 0.18),
+    "mutation": Share(7, 0.7),
+    "swarm": Share(5, 0.5),
+    "model": Share(12, 0.08),
+    "crossover": Share(4, 0.2, local=0.8),
+    "flip": Share(4, 0.3),
+    "swap": Share(4, 0.2),
+    "reversal": Share(4, 0.2),
+    "insertion": Share(4, 0.2),
+    "adjacency": Share(4, 0.2, local=0.7),
 }
 
 
 class Recipe(NamedTuple):
-    moves: tuple[Move, ...] = tuple(MOVES.values())
-    kick_range: Number = 3.2  # a kick is up to exp(kick_range) times smaller than its `kick`
-    sparse: Number = 2  # a step that changes more variables than this leaves no hints
-    focus: tuple[Number, Number] = (0.45, 0.2)  # see `core.focus.chances`
-    lasting: Number = 0.995  # the factor on the record of trades at each step
+    shares: dict[str, Share] = SHARES
     power: Number = 0.73  # of each gain in a move's mean gain
     adaptation: Number = 1.4  # the power of a move's mean gain in its share
-    forgetting: Number = 0.15
+    forgetting: Number = 0.15  # of those gains, at each step
+    stagnation: Number = 1e-3  # mean gains below this count for less and less, which leaves the floors
+
+    difference_pull: Number = 0.06
+    difference_size: Number = 0.9
+    difference_scatter: Number = 1.2
+    difference_past: Number = 0.5  # the chance that it subtracts a recent proposal, and not an agent
+    drift_pull: Number = 0.35
+    drift_size: Number = 0.5
+    drift_scatter: Number = 0.17
+    drift_noise: Number = 0.03
+    drift_past: Number = 0.95
+    merge_fraction: Number = 0.88
+    merge_most: Number = 2  # a step that changes more variables than this gives no values to merge
+    mutation_size: Number = 0.5  # in widths of the box
+    mutation_range: Number = 3.2  # most mutations are up to exp(mutation_range) times smaller than that
+    mutation_deep: Number = 0.06  # and this share is of any size down to rounding
+
+    swarm_start: Number = 0.25  # the step size of a swarm that starts anywhere, in widths of the box
+    swarm_wide: Number = 0.4  # the chance of that, and not of a start at the best agent
+    swarm_growth: Number = 2.0  # of the population, at each such start
+    swarm_single: Number = 0.2  # the chance that it takes one objective alone
+    swarm_sharpness: Number = 0.5  # its G is this much a maximum, and otherwise a sum
+    swarm_settled: Number = 1e-3  # it has stalled when its values differ by less than this
+    swarm_hopeless: Number = 0.02  # or by less than this share of its lag behind the agents
+    swarm_patience: Number = 40  # or after so many generations without a gain, and d more
+
+    model_points: float = 2.5  # for each coefficient
+    model_ridge: Number = 1e-6
+    model_radius: Number = 1.5  # the typical trust radius, in standard deviations of those points
+    model_falloff: Number = 2.0  # the power of the distance by which the weight of a point falls
+    projected: Number = 0.7  # the share of the proposals that the models of the constraints correct
+    scouts: int = 2  # under constraints, one in so many of the agents with fixed weights ignores them
+
     offset: Number = 0.14  # sub-problems look from this far behind the ideal point
     augment: Number = 0.022  # the weight of the sum term at three objectives
-    trade: tuple[Number, Number] = (1.4e-7, 1.2e-4)  # at two objectives and at three; see `core.archive`
+    trade: tuple[Number, Number] = (
+        1.4e-7,
+        1.2e-4,
+    )  # at two objectives and at three; see `archive.find_front`
     growth: Number = 3.2  # the power of (m - 1) / 2 in `trade` and in `augment`
+    outlier: Number = (
+        300  # a value further than this many medians from the ideal point does not set the extent
+    )
     offers: int = 10  # how many sub-problems near its direction a proposal is offered to
-    group: int = 50  # how many agents pool their hints
     roaming: float = 0.5  # the share of the weights that adapt
     period: int = 10  # steps between reviews
-    batch: int = 3
-    archive: bool = True
+    caution: Number = 1.0  # under noise, a mean counts as this many standard errors worse than it is
 
     def trade_at(self, m: int) -> Number:
         return self.trade[0] if m <= 2 else self.trade[1] * self._pressure(m)

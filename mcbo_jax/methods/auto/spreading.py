@@ -6,37 +6,59 @@ import numpy as np
 from jax import Array, lax
 
 from mcbo_jax.core.curve import curve_order, direction
-from mcbo_jax.xla.arrays import as_integers, first_least, in_groups, least, order_of, squared_distances
+from mcbo_jax.xla.arrays import (
+    as_integers,
+    first_least,
+    fold,
+    in_groups,
+    least,
+    order_of,
+    places,
+    product,
+    row_sums,
+    running,
+    squared_distances,
+)
+from mcbo_jax.xla.platform import on_cpu
 
 _MOST_EXACT = 2048
 _BLOCK = 256
 _SWEEPS, _BLUR = 32, 0.3
 _PLAIN = 0.26  # the weight of the plain distance in `farthest`
+_ROUNDS, _ALMOST = 48, 0.6  # of `farthest_in_rounds`; the share is of a squared distance
 _CLOUD = 4  # points for each pick in `centred`
 
 
-def along_curve(u: Array, valid: Array, k: int) -> Array:
-    """k points at equal arc lengths of a front that is given in order, with both ends. Gaps cost nothing."""
-    n, count = len(u), valid.sum()
+def along_curve(u: Array, valid: Array, *sizes: int) -> list[Array]:
+    """For each size, that many points at equal arc lengths of a front that is given in order, with both ends.
+
+    Gaps in the front cost nothing.
+    """
+    n, count = len(u), valid.sum(dtype=np.int32)
     index = lax.iota(np.int32, n)
-    rows = jnp.zeros_like(index).at[jnp.where(valid, jnp.cumsum(valid) - 1, n)].set(index, mode="drop")
-    u = u[rows]
-    gaps = jnp.where(
-        (index > 0) & (index < count), jnp.sqrt(sum(((u - jnp.roll(u, 1, 0)) ** 2).T)) + 1e-12, 0
+    rows = (
+        jnp.zeros_like(index)
+        .at[jnp.where(valid, running(jnp.sum, valid.astype(np.int32), 0), n)]
+        .set(index, mode="drop")
     )
+    steps = u[rows] - u[rows[jnp.maximum(index - 1, 0)]]
+    gaps = jnp.where((index > 0) & (index < count), jnp.sqrt(row_sums(steps**2)[:, 0]) + 1e-12, 0)
+    k = np.array(sizes)[:, None]  # all the sizes at once, which compiles to half as much
 
     def tighten(_: int, spacing: Array) -> Array:  # Newton's method for sum(min(gap, s)) = (k - 1) s
         wide = gaps > spacing
-        return jnp.maximum(jnp.where(wide, 0, gaps).sum() / jnp.maximum(k - 1 - wide.sum(), 1), 1e-13)
+        narrow = jnp.where(wide, 0, gaps).sum(axis=1, keepdims=True)
+        return jnp.maximum(narrow / jnp.maximum(k - 1 - wide.sum(axis=1, keepdims=True), 1), 1e-13).astype(
+            u.dtype
+        )
 
-    spacing = lax.fori_loop(0, 6, tighten, jnp.asarray(jnp.inf, u.dtype))
-    length = jnp.cumsum(jnp.minimum(gaps / spacing, 1))
-    shares = lax.iota(u.dtype, k) / (k - 1) if k > 1 else jnp.full(1, 0.5, u.dtype)
-    targets, last = length[-1] * shares, jnp.maximum(count - 1, 0)
-    search = "compare_all" if k * n <= 2**16 else "scan"
-    after = jnp.minimum(jnp.searchsorted(length, targets, method=search), last)
-    before = jnp.maximum(after - 1, 0)
-    return rows[jnp.where(targets - length[before] < length[after] - targets, before, after)]
+    costs = jnp.minimum(gaps / lax.fori_loop(0, 6, tighten, jnp.full(k.shape, jnp.inf, u.dtype)), 1)
+    lengths = jax.vmap(lambda cost: running(jnp.sum, cost, 0))(costs)
+    shares = np.where(k > 1, np.arange(max(sizes)) / np.maximum(k - 1, 1), 0.5).astype(u.dtype)
+    # A target takes the last point whose gap from the one before it passes the middle of.
+    found = jax.vmap(places)(lengths + costs / 2, (lengths + costs)[:, -1:] * shares)
+    picks = rows[jnp.clip(found - 1, 0, jnp.maximum(count - 1, 0))]
+    return [row[:size] for row, size in zip(picks, sizes)]
 
 
 def farthest(u: Array, valid: Array, k: int) -> Array:
@@ -47,31 +69,64 @@ def farthest(u: Array, valid: Array, k: int) -> Array:
     """
     u = jnp.where(valid[:, None], u, 0)
     if len(u) <= _MOST_EXACT:
-        return _greedy(u, valid, k)[0]
+        return on_cpu(lambda: _greedy(u, valid, k)[0], lambda: farthest_in_rounds(u, valid, k))
     order = curve_order(direction(u), last=~valid)
     blocks, counts = in_groups(order, _BLOCK), in_groups(valid[order], _BLOCK)
     picks, radii = jax.vmap(lambda b, c: _greedy(u[b], c, _BLOCK))(blocks, counts)
-    rank = np.iinfo(np.int32).max - as_integers(radii.astype(np.float32).reshape(-1))
-    best = order_of(rank.astype(np.uint32), 31)[:k]
-    best = jnp.where(radii.reshape(-1)[best] > 0, best, best[0])
-    return jnp.take_along_axis(blocks, picks, axis=1).reshape(-1)[best]
+    return jnp.take_along_axis(blocks, picks, axis=1).reshape(-1)[_widest(radii.reshape(-1), k)]
+
+
+def farthest_in_rounds(u: Array, valid: Array, k: int) -> Array:
+    """Nearly the same picks, many at a time: all that have almost the most room, and no better rival within it."""
+    table, index = _separation(u.T[:, :, None], u.T), lax.iota(np.int32, len(u))
+    corners = _corners(u, valid)
+    turns = jnp.where(
+        index == corners[:, None], 1e20 * (2 - lax.iota(u.dtype, len(corners)) / len(corners))[:, None], 0
+    )
+
+    def room_beside(taken: Array) -> Array:
+        return jnp.where(valid, least(jnp.where(taken[:, None], table, 1e20), axis=0), 0)
+
+    def take(_: int, radii: Array) -> Array:
+        room = room_beside(radii > 0)
+        level = _ALMOST * room.max()
+        ahead = (room[:, None] > room) | ((room[:, None] == room) & (index[:, None] < index))
+        crowded = (ahead & (jnp.minimum(table, table.T) < level)).any(axis=0)
+        return jnp.where((room > level) & ~crowded, room, radii)
+
+    radii = lax.fori_loop(0, _ROUNDS, take, turns.max(axis=0) * valid)
+    return _widest(jnp.where(radii > 0, radii, room_beside(radii > 0)), k)
+
+
+def _widest(radii: Array, k: int) -> Array:
+    rank = np.iinfo(np.int32).max - as_integers(radii.astype(np.float32))
+    best = jnp.resize(order_of(rank.astype(np.uint32), 31), k)
+    return jnp.where(radii[best] > 0, best, best[0])
+
+
+def _separation(taken: Array, columns: Array) -> Array:
+    return fold(jnp.add, lambda a, b: jnp.maximum(a - b, 0) ** 2 + _PLAIN * (a - b) ** 2, taken, columns)
+
+
+def _corners(u: Array, valid: Array) -> Array:
+    """The ends of a front are each objective's highest points if those hold the lowest values too."""
+    highest = first_least(jnp.where(valid, 1 / (1 + u.T), jnp.inf), 1)
+    lowest = first_least(jnp.where(valid, u.T, jnp.inf), 1)
+    return jnp.where((u[highest].min(axis=0) - u[lowest].min(axis=0)).max() < 1e-3, highest, lowest)
 
 
 def _greedy(u: Array, valid: Array, k: int) -> tuple[Array, Array]:
-    columns = u.T
-    # The ends of a front are each objective's highest points if those hold the lowest values too.
-    highest = first_least(jnp.where(valid, 1 / (1 + columns), jnp.inf), 1)
-    lowest = first_least(jnp.where(valid, columns, jnp.inf), 1)
-    shortfall = u[highest].min(axis=0) - u[lowest].min(axis=0)
-    corners = jnp.where(shortfall.max() < 1e-3, highest, lowest)
+    """The picks, and the room that each had."""
+    columns, corners = u.T, _corners(u, valid)
+    mask = 2 ** (len(u) - 1).bit_length() - 1
 
     def take(room: Array, turn: Array) -> tuple[Array, tuple[Array, Array]]:
-        pick = first_least(jnp.where(valid, 1 / (room + 1e-30), jnp.inf), 0)
+        # As in `first_least`, the index rides in the low bits.
+        packed = (as_integers(room.astype(np.float32)) & ~mask) | (mask - lax.iota(np.int32, len(u)))
+        pick = mask - (jnp.where(valid, packed, -1).max() & mask)
         corner = corners[jnp.minimum(turn, len(corners) - 1)]
         pick = jnp.where((turn < len(corners)) & (room[corner] > 0), corner, pick)
-        offsets = [column[pick] - column for column in columns]
-        squared = sum(jnp.maximum(z, 0) ** 2 + _PLAIN * z**2 for z in offsets)
-        return jnp.minimum(room, squared), (pick, room[pick])
+        return jnp.minimum(room, _separation(columns[:, pick], columns)), (pick, room[pick])
 
     return lax.scan(take, jnp.where(valid, 1e20, 0).astype(u.dtype), lax.iota(np.int32, k))[1]
 
@@ -96,7 +151,7 @@ def centred(u: Array, valid: Array, k: int) -> Array:
     def sweep(_: int, centres: Array) -> Array:
         squared = squared_distances(centres, cloud)
         shares = jnp.exp((least(squared, 0) - squared) / (_BLUR * variance + 1e-30))
-        sums = jnp.matmul(shares / shares.sum(axis=0), masses, precision=lax.Precision.HIGHEST)
+        sums = product(shares / shares.sum(axis=0), masses)
         return jnp.where(
             free & (sums[:, -1:] > 1e-3), sums[:, :-1] / jnp.maximum(sums[:, -1:], 1e-3), centres
         )

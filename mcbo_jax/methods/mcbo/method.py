@@ -1,53 +1,64 @@
-"""The published method."""
+"""The published method, with batches, acceptance, penalties and constraints around its step."""
 
 import dataclasses
 import math
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from mcbo_jax.core.consensus import consensus
-from mcbo_jax.core.epsilon import next_slack, relaxed
-from mcbo_jax.core.scalarization import scalarize
-from mcbo_jax.core.types import Box, Context, Number, Points, is_traced
-from mcbo_jax.core.weights import even_weights
-from mcbo_jax.methods.base import Front, Method, Schedule, check_schedule, value_at
-from mcbo_jax.methods.mcbo.acceptance import feasibility_first, heaviside, metropolis
-from mcbo_jax.methods.mcbo.noise import NOISES, length
+from mcbo_jax.core.feasibility import admitted, first_epsilon_level, has_failed, next_epsilon_level, relaxed
+from mcbo_jax.core.types import Box, Indices, Number, Objectives, Points, Positions, Weights
+from mcbo_jax.methods.base import Method
+from mcbo_jax.methods.context import Context
+from mcbo_jax.methods.mcbo.acceptance import RULES, Acceptance, feasibility_first, verdict
+from mcbo_jax.methods.mcbo.noise import NOISES
 from mcbo_jax.methods.mcbo.options import Annealed, Repulsion, Smoothed
 from mcbo_jax.methods.mcbo.repulsion import force, repel
+from mcbo_jax.methods.mcbo.step import Dynamics, propose
+from mcbo_jax.methods.mcbo.subproblems import Custom, Norm, Scalarization
+from mcbo_jax.methods.settings import Schedule, check_schedule, value_at
 from mcbo_jax.model import checks
+from mcbo_jax.xla.arrays import length
+from mcbo_jax.xla.random import Source
+from mcbo_jax.xla.tracing import is_traced
 
-_NOISE, _BATCH, _ANNEALING = 1, 2, 3  # streams of random numbers
+_NOISE, _BATCH, _ACCEPTANCE = 1, 2, 3  # streams of random numbers
 
 
-class Swarm(NamedTuple):
+class MCBOState(NamedTuple):
     agents: Points
-    weights: Array
+    weights: Weights
     lowest: Array  # the least value seen of each objective, or 0
-    slack: Array | None
-    blend: Array | None  # under `Smoothed`, the points that await their evaluation
+    epsilon_level: Array | None
+    blend: Positions | None  # under `Smoothed`, the points that await their evaluation
 
 
 @dataclasses.dataclass(frozen=True)
-class MCBO(Method):
-    """M-CBO as published (Borghi, Herty and Pareschi). Objectives must be positive.
+class MCBO(Method[MCBOState]):
+    """M-CBO as published (Borghi, Herty and Pareschi, arXiv:2203.16384). Objectives must be positive.
 
         G(x, w) = (sum_k w_k |g_k(x)|^p)^(1/p),  or max_k w_k |g_k(x)| at p = inf
         c_i = sum_j softmax_j(-alpha G(X_j, w_i)) X_j
         Y_i = clip(X_i + lam dt (c_i - X_i) + sigma sqrt(dt) (c_i - X_i) * B_i)
 
+    >>> MCBO(sigma=10, acceptance="greedy").alpha
+    100000.0
+
     Args:
         alpha, lam, sigma: as above; numbers, or optax schedules of the step. `alpha` may be inf.
         dt, p: the time step, and the norm in [1, inf].
-        noise: "anisotropic" as above, or "isotropic", with the norm of c_i - X_i.
-        acceptance: "always"; "greedy", only if G falls; a `Smoothed`; or an `Annealed`.
-            "smoothed" and "annealed" name their defaults.
+        noise: "anisotropic" as above; "isotropic", with the norm of c_i - X_i; or `noise(pull, draws)`, from
+            c - X and B, both (N, d), to what sigma sqrt(dt) multiplies.
+        acceptance: "always"; "greedy", only if G falls; a `Smoothed` or an `Annealed`, or their names; or
+            `acceptance(gain, draws, step)`, from G(X) - G(Y) and uniform draws, both (N,), to who moves.
         batch_size: M agents, drawn anew each step, form the consensus.
         repulsion: a `Repulsion`, or the name of its potential.
         batch_moves: "all" agents, at cost O(MN); or only the "batch", at cost O(M^2) and M evaluations.
         penalty: do not clip. Outside the box, g becomes |g| + penalty * distance, also in the result.
+        scalarization: `scalarization(f, w)`, both (m,), in place of the p-norm. Nothing is then pruned.
     """
 
     alpha: Schedule = 1e5
@@ -55,14 +66,13 @@ class MCBO(Method):
     sigma: Schedule = 4.0
     dt: Number = 0.01
     p: Number = math.inf
-    noise: str = "anisotropic"
-    acceptance: str | Smoothed | Annealed = "always"
+    noise: str | Callable[[Positions, Positions], Positions] = "anisotropic"
+    acceptance: Acceptance = "always"
     batch_size: int | None = None
-    repulsion: Any = None
+    repulsion: Repulsion | str | None = None
     batch_moves: str = "all"
-    penalty: Number = None
-
-    _sizes = ("batch_size",)
+    penalty: Number | None = None
+    scalarization: Scalarization | None = None
 
     def __post_init__(self) -> None:
         check_schedule("alpha", self.alpha, finite=False)
@@ -70,12 +80,19 @@ class MCBO(Method):
         check_schedule("sigma", self.sigma)
         checks.number("dt", self.dt, strict=True)
         checks.number("p", self.p, 1, finite=False)
-        checks.choice("noise", self.noise, NOISES)
         checks.choice("batch_moves", self.batch_moves, ("all", "batch"))
-        if not isinstance(self.acceptance, Smoothed | Annealed):
-            rules = {"always": "always", "greedy": "greedy", "smoothed": Smoothed(), "annealed": Annealed()}
-            checks.choice("acceptance", self.acceptance, rules)
-            object.__setattr__(self, "acceptance", rules[self.acceptance])
+        checks.function("scalarization", self.scalarization, "(f, w)")
+        if self.scalarization is not None and not is_traced(self.p) and np.isfinite(self.p).any():
+            raise ValueError(
+                "scalarization replaces the p-norm, so p would do nothing. Pass only one of them."
+            )
+        if not callable(self.noise):
+            checks.choice("noise", self.noise, NOISES)
+        if isinstance(self.acceptance, type) or not (
+            callable(self.acceptance) or isinstance(self.acceptance, Smoothed | Annealed)
+        ):
+            checks.choice("acceptance", self.acceptance, RULES)
+            object.__setattr__(self, "acceptance", RULES[str(self.acceptance)])
         if not isinstance(self.repulsion, Repulsion | None):
             object.__setattr__(self, "repulsion", Repulsion(self.repulsion))
         if self.batch_size is not None:
@@ -85,105 +102,95 @@ class MCBO(Method):
         if self.penalty is not None:
             checks.number("penalty", self.penalty, strict=True)
 
-    def _ask(self, memory: Swarm, context: Context) -> Array:
-        """One Euler-Maruyama step toward each agent's consensus point."""
-        box, source, dtype = context.box, context.source, memory.weights.dtype
-        batch, movers, move = self._turn(memory, context)
-        alpha, lam, sigma = (value_at(v, source.step, dtype) for v in (self.alpha, self.lam, self.sigma))
-        voters, x = memory.agents.take(batch), memory.agents.x[movers]
-        f = _standing(voters, memory.slack)
-        c = context.by_rows(lambda w: consensus(voters.x, f, w, alpha, self.p), memory.weights[movers])
-        pull = jnp.where(jnp.isfinite(voters.violation).any(), c - x, 0)
-        draws = source._replace(step=move).normal(_NOISE, x.shape, dtype)
-        y = x + lam * self.dt * pull + sigma * jnp.sqrt(self.dt) * NOISES[self.noise](pull, draws)
-        y = self._confined(y, box)
-        return y if memory.blend is None else jnp.where(source.step % 2 == 0, y, memory.blend)
+    def start(self, sample: Points, context: Context) -> MCBOState:
+        level = first_epsilon_level(sample.violation) if context.facts.n_constraints else None
+        blend = sample.x[: n_movers(self, len(sample.x))] if isinstance(self.acceptance, Smoothed) else None
+        return MCBOState(sample, context.weights, jnp.minimum(sample.f.min(axis=0), 0), level, blend)
 
-    def _tell(self, memory: Swarm, new: Points, context: Context) -> Swarm:
-        batch, movers, _ = self._turn(memory, context)
-        lowest = jnp.minimum(memory.lowest, new.f.min(axis=0))
-        old, weights, new = memory.agents.take(movers), memory.weights[movers], self._penalized(new, context)
-        violations = relaxed(old.violation, memory.slack), relaxed(new.violation, memory.slack)
-        gain = scalarize(old.f, weights, self.p) - scalarize(new.f, weights, self.p)
-        share = feasibility_first(self._verdict(gain, context), *violations)
-        accepted, blend = share, None
-        if isinstance(self.acceptance, Smoothed):
-            blend = self._confined(old.x + share[:, None] * (new.x - old.x), context.box)
-            accepted = (context.source.step % 2 == 1) & (violations[1] <= violations[0])
-        moved = old.replace(accepted, new)
-        if self.repulsion is not None:
-            others, law = memory.agents.take(batch), self.repulsion
-            counts = jnp.isfinite(others.violation)
-            push = context.by_rows(lambda f: force(f, others.f, counts, law.potential, law.decay), old.f)
-            weights = repel(weights, jnp.isfinite(old.violation)[:, None] * law.tau * self.dt * push)
-        slack = next_slack(memory.slack, moved.violation)
+    def ask(self, state: MCBOState, context: Context) -> Positions:
+        batch, movers, source = self._turn(state, context)
+        voters, x, weights = state.agents.take(batch), state.agents.x[movers], state.weights[movers]
+        draws = source.normal(_NOISE, x.shape, x.dtype)
+        y = propose(self._dynamics(context), x, weights, (voters.x, _standing(voters, state)), draws)
+        if self.batch_size is not None:  # a batch of failures has no consensus
+            y = jnp.where(jnp.isfinite(voters.violation).any(), y, x)
+        y = self._confined(y, context.box)
+        return y if state.blend is None else jnp.where(context.step % 2 == 0, y, state.blend)
+
+    def tell(self, state: MCBOState, new: Points, context: Context) -> MCBOState:
+        batch, movers, _ = self._turn(state, context)
+        old, weights = state.agents.take(movers), state.weights[movers]
+        moved, blend = self._accepted(old, self._penalized(new, context.box), weights, state, context)
+        if isinstance(self.repulsion, Repulsion):
+            weights = self._repelled(self.repulsion, weights, old, state.agents.take(batch), context)
+        level = next_epsilon_level(state.epsilon_level, moved.violation)
         if self.batch_moves == "batch":
-            moved, weights = memory.agents.put(movers, moved), memory.weights.at[movers].set(weights)
-        return Swarm(moved, weights, lowest, slack, blend)
+            moved, weights = state.agents.put(movers, moved), state.weights.at[movers].set(weights)
+        return MCBOState(moved, weights, jnp.minimum(state.lowest, new.f.min(axis=0)), level, blend)
 
-    def _start(self, sample: Points, weights: Array | None, slack: Array | None) -> Swarm:
-        if weights is None:
-            weights = jnp.asarray(even_weights(*sample.f.shape), sample.f.dtype)
-        blend = sample.x[: self._proposals(len(weights))] if isinstance(self.acceptance, Smoothed) else None
-        return Swarm(sample, weights, jnp.minimum(sample.f.min(axis=0), 0), slack, blend)
+    def _subproblems(self, dtype: jnp.dtype) -> Norm | Custom:
+        if self.scalarization is not None:
+            return Custom(self.scalarization)
+        is_maximum = self.p is None or (not is_traced(self.p) and self.p == math.inf)
+        return Norm(None if is_maximum else jnp.asarray(self.p, dtype))
 
-    def _front(self, memory: Swarm) -> Front:
-        rounding = 1e-5 * jnp.abs(memory.agents.f).max(axis=0)  # such as cos(pi / 2) in float32
-        return Front(memory.agents, memory.weights, (memory.lowest < -rounding).any())
+    def _dynamics(self, context: Context) -> Dynamics:
+        dtype = context.facts.dtype
 
-    def _turn(self, memory: Swarm, context: Context) -> tuple[Any, Any, Array]:
-        """The rows that form the consensus, the rows that move, and the number of the move."""
-        move = context.source.step // (1 if memory.blend is None else 2)
+        def consensus(x: Positions, f: Objectives, weights: Weights, alpha: Array) -> Positions:
+            return context.by_rows(lambda w: self._subproblems(dtype).consensus(x, f, w, alpha), weights)
+
+        alpha, lam, sigma = (value_at(v, context.step, dtype) for v in (self.alpha, self.lam, self.sigma))
+        noise = self.noise if callable(self.noise) else NOISES[self.noise]
+        return Dynamics(alpha, lam, sigma, self.dt, consensus, noise)
+
+    def _turn(self, state: MCBOState, context: Context) -> tuple[Indices | slice, Indices | slice, Source]:
+        """The rows that form the consensus, the rows that move, and the randomness of the move."""
+        source = context.source._replace(step=context.step // (1 if state.blend is None else 2))
         if self.batch_size is None:
-            return slice(None), slice(None), move
-        batch = context.source._replace(step=move).subset(_BATCH, len(memory.weights), self.batch_size)
-        return batch, batch if self.batch_moves == "batch" else slice(None), move
+            return slice(None), slice(None), source
+        batch = source.subset(_BATCH, len(state.weights), self.batch_size)
+        return batch, batch if self.batch_moves == "batch" else slice(None), source
 
-    def _verdict(self, gain: Array, context: Context) -> Array:
-        rule, source = self.acceptance, context.source
-        if isinstance(rule, Smoothed):
-            return heaviside(gain, value_at(rule.width, source.step, gain.dtype))
-        if isinstance(rule, Annealed):
-            cooled = 1 if callable(rule.temperature) else rule.cooling ** source.step.astype(gain.dtype)
-            temperature = value_at(rule.temperature, source.step, gain.dtype) * cooled
-            return metropolis(gain, temperature, source.uniform(_ANNEALING, gain.shape, gain.dtype))
-        return gain > 0 if rule == "greedy" else jnp.ones(gain.shape, bool)
+    def _accepted(
+        self, old: Points, new: Points, weights: Weights, state: MCBOState, context: Context
+    ) -> tuple[Points, Positions | None]:
+        """The agents after their verdicts, and under `Smoothed` the blended points to evaluate next."""
+        g = self._subproblems(weights.dtype).values
+        gain = g(old.f, weights) - g(new.f, weights)
+        was, now = relaxed(old.violation, state.epsilon_level), relaxed(new.violation, state.epsilon_level)
+        draws = context.source.uniform(_ACCEPTANCE, gain.shape, gain.dtype)
+        share = feasibility_first(verdict(self.acceptance, gain, draws, context.step), was, now)
+        if state.blend is None:
+            return old.replace(share, new), None
+        blend = self._confined(old.x + share[:, None] * (new.x - old.x), context.box)
+        return old.replace((context.step % 2 == 1) & (now <= was), new), blend
 
-    def _confined(self, y: Array, box: Box) -> Array:
+    def _repelled(
+        self, law: Repulsion, weights: Weights, own: Points, others: Points, context: Context
+    ) -> Weights:
+        counts = ~has_failed(others.violation)
+        push = context.by_rows(lambda f: force(f, others.f, counts, law.potential, law.decay), own.f)
+        return repel(weights, ~has_failed(own.violation)[:, None] * jnp.asarray(law.tau) * self.dt * push)
+
+    def _confined(self, y: Positions, box: Box) -> Positions:
         if self.penalty is not None:
             return jnp.where(box.lower == box.upper, box.lower, y)
         return jnp.clip(y, box.lower, box.upper)
 
-    def _penalized(self, new: Points, context: Context) -> Points:
+    def _penalized(self, new: Points, box: Box) -> Points:
         if self.penalty is None:
             return new
-        outside = length(new.x - jnp.clip(new.x, context.box.lower, context.box.upper))
+        outside = length(new.x - jnp.clip(new.x, box.lower, box.upper))
         return new._replace(f=jnp.where(outside > 0, jnp.abs(new.f) + self.penalty * outside, new.f))
 
-    def _prepared(self, n_agents: int, dtype: Any) -> Self:
-        if self.batch_size is not None and self.batch_size > n_agents:
-            raise ValueError(
-                f"batch_size = {self.batch_size} is above n_agents = {n_agents}. "
-                "Pass a smaller batch, or more agents."
-            )
-        method = super()._prepared(n_agents, dtype)
-        return method._with(p=None) if not is_traced(method.p) and method.p == math.inf else method
 
-    def _rows(self, n_agents: int) -> tuple[int, int]:
-        return 2 * n_agents, 8 * n_agents
-
-    def _cpu_width(self, n_agents: int, n_variables: int) -> int:
-        entries = n_agents * ((self.batch_size or n_agents) + 4 * n_variables)
-        return min(max(2**18 // entries, 1), 32)
-
-    def _proposals(self, n_agents: int) -> int:
-        return self.batch_size or n_agents if self.batch_moves == "batch" else n_agents
+def n_movers(method: MCBO, n_agents: int) -> int:
+    return method.batch_size or n_agents if method.batch_moves == "batch" else n_agents
 
 
-def _standing(voters: Points, slack: Array | None) -> Array:
+def _standing(voters: Points, state: MCBOState) -> Objectives:
     """Values for the consensus: feasible agents alone count, or else the least violating."""
-    violation = relaxed(voters.violation, slack)[:, None]
-    if slack is None:
-        return jnp.where(violation == 0, voters.f, jnp.nan)
-    least = violation.min()
-    return jnp.where((violation == least) & jnp.isfinite(least), voters.f, jnp.nan)
+    violation = relaxed(voters.violation, state.epsilon_level)
+    counts = violation == 0 if state.epsilon_level is None else admitted(violation)
+    return jnp.where(counts[:, None], voters.f, jnp.nan)

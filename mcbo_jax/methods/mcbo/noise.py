@@ -1,20 +1,14 @@
 """The diffusion terms of the paper, from the pull c - X and standard normal draws."""
 
-import jax.numpy as jnp
-from jax import Array
+from mcbo_jax.core.types import Positions
+from mcbo_jax.xla.arrays import length
 
 
-def length(z: Array) -> Array:
-    """The Euclidean norm of each row, with derivative 0 at 0."""
-    squared = (z**2).sum(axis=-1, keepdims=True)
-    return jnp.where(squared > 0, jnp.sqrt(jnp.where(squared > 0, squared, 1)), 0)
-
-
-def anisotropic(pull: Array, draws: Array) -> Array:
+def anisotropic(pull: Positions, draws: Positions) -> Positions:
     return pull * draws
 
 
-def isotropic(pull: Array, draws: Array) -> Array:
+def isotropic(pull: Positions, draws: Positions) -> Positions:
     return length(pull) * draws
 
 

@@ -3,8 +3,8 @@
 import dataclasses
 
 from mcbo_jax.core.types import Number
-from mcbo_jax.methods.base import Schedule, Settings, check_schedule
 from mcbo_jax.methods.mcbo.repulsion import RATES
+from mcbo_jax.methods.settings import Schedule, Settings, check_schedule
 from mcbo_jax.model import checks
 
 
@@ -48,7 +48,7 @@ class Repulsion(Settings):
     """
 
     potential: str = "morse"
-    tau: Number = None
+    tau: Number | None = None
     decay: Number = 20.0
 
     def __post_init__(self) -> None:

@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
+from mcbo_jax.core.types import Number
 from mcbo_jax.xla.arrays import map_rows
 
 RATES = {"riesz": 1e-5, "newtonian": 1e-3, "morse": 0.1}
 
 
-def force(f: Array, others: Array, counts: Array, potential: str, decay: Array) -> Array:
+def force(f: Array, others: Array, counts: Array, potential: str, decay: Number) -> Array:
     """The mean of phi(f_i - others_j) over the others that count, with phi(0) = 0."""
     m = f.shape[1]
 

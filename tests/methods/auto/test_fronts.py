@@ -43,7 +43,7 @@ def test_a_large_pool_keeps_its_whole_front_and_little_else():
 
 def test_picks_along_a_curve_are_even_and_skip_gaps():
     t = np.concatenate([np.linspace(0, 1, 900) ** 2 * 0.3, np.linspace(0.7, 1, 500)])
-    picks = jax.jit(spreading.along_curve, static_argnums=2)(np.stack([t, 1 - t], 1), t >= 0, 20)
+    picks = jax.jit(spreading.along_curve, static_argnums=2)(np.stack([t, 1 - t], 1), t >= 0, 20)[0]
     steps = np.sort(np.diff(t[picks]))
     assert (t[picks[0]], t[picks[-1]]) == (0, 1)
     np.testing.assert_allclose(steps[:-1], 0.6 / 18, rtol=0.06)
@@ -71,7 +71,7 @@ def test_farthest_picks_are_a_plain_loops():
 def test_neighbours_are_near(n, m, slack):
     directions = np.random.default_rng(0).permutation(even_weights(n, m)).astype(np.float32)
     points = np.random.default_rng(1).dirichlet(np.ones(m), 500).astype(np.float32)
-    chart = jax.jit(neighbours.make_chart, static_argnums=1)(directions, 9)
+    chart = jax.jit(neighbours.make_neighbourhoods, static_argnums=1)(directions, 9)
     tree, homes = KDTree(directions), jax.jit(neighbours.nearest)(chart, points)
     found = np.linalg.norm(directions[chart.neighbours] - directions[:, None], axis=2)
     assert found.mean() <= 1.001 * slack * tree.query(directions, 9)[0].mean()

@@ -1,15 +1,30 @@
 """What a sweep returns."""
 
 import dataclasses
-from typing import Any
+from typing import Self, TypeAlias
 
 import jax
 import numpy as np
 
-from mcbo_jax.engine.result import Result, static
+from mcbo_jax.engine.columns import columns_of, merged
+from mcbo_jax.engine.registry import STATIC, as_pytree
+from mcbo_jax.engine.result import Result
+from mcbo_jax.engine.state import Witness
+from mcbo_jax.xla.tracing import PyTree
+
+Axes: TypeAlias = tuple[tuple[str, tuple[float, ...]], ...]
 
 
-@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Identity:
+    """What tells a sweep from another, beside its grid."""
+
+    request: int = 0
+    args: tuple[int, ...] = ()  # see `storage.origin`
+    witness: Witness | None = dataclasses.field(default=None, compare=False)
+
+
+@as_pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Sweep(Result):
     """A `Result` whose leading axes are the grid's, then the runs. It keeps no `state`.
@@ -20,16 +35,16 @@ class Sweep(Result):
         n_done: how many runs are finished, in the order of `table()`. Less than all only in a checkpoint.
     """
 
-    figures: Any = None
-    _axes: tuple[tuple[str, tuple[float, ...]], ...] = static(())
-    n_done: int = static(0)
-    _origin: int = static(0)
+    figures: PyTree = None
+    _axes: Axes = dataclasses.field(default=(), metadata=STATIC)
+    n_done: int = dataclasses.field(default=0, metadata=STATIC)
+    _identity: Identity = dataclasses.field(default=Identity(), metadata=STATIC)
 
     @property
     def grid(self) -> dict[str, np.ndarray]:
         return {name: np.array(values) for name, values in self._axes}
 
-    def run(self, *index: Any) -> Any:
+    def run(self, *index: int | slice) -> Self:
         return dataclasses.replace(super().run(*index), _axes=self._axes[len(index) :])
 
     def table(self) -> dict[str, np.ndarray]:
@@ -40,22 +55,17 @@ class Sweep(Result):
         columns["run"] = run
         for name in ("success", "n_steps", "n_evals", "n_failed"):
             columns[name] = np.ravel(getattr(self, name))
-        for name, figure in self._named_figures().items():
-            columns[f"figure_{name}" if name in columns else name] = figure.ravel()
-        return {name: column[: self.n_done] for name, column in columns.items()}
-
-    def _named_figures(self) -> dict[str, np.ndarray]:
-        """Each number that `reduce` returns, as an array over the grid and the runs."""
-        named = {}
-        for path, leaf in jax.tree.leaves_with_path(self.figures):
-            name = jax.tree_util.keystr(path, simple=True, separator=".") or "figure"
-            for index in np.ndindex(leaf.shape[np.ndim(self.status) :]):
-                named["_".join([name, *map(str, index)])] = np.asarray(leaf)[(..., *index)]
-        return named
+        columns = merged({"run": columns, "figure": named_figures(self)})
+        return {name: column.ravel()[: self.n_done] for name, column in columns.items()}
 
     def __repr__(self) -> str:
         if not isinstance(self.status, np.ndarray | jax.Array):
             return super().__repr__()
         axes = [f"{len(values)} {name}" for name, values in self._axes] + [f"{self.status.shape[-1]} runs"]
-        kept = "points" if self.figures is None else ", ".join(self._named_figures())
+        kept = "points" if self.figures is None else ", ".join(named_figures(self))
         return f"Sweep({' x '.join(axes)}; keeps {kept})"
+
+
+def named_figures(sweep: Sweep) -> dict[str, np.ndarray]:
+    """Each number that `reduce` returns, as an array over the grid and the runs."""
+    return columns_of(sweep.figures, "figure", np.ndim(sweep.status))

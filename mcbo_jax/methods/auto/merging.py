@@ -28,5 +28,5 @@ def best_changes(old: Array, new: Array, gains: Array, groups: int, most: Number
     return jnp.where(best, in_groups(new, groups), NONE).max(axis=0)
 
 
-def followed(x: Array, hints: Array) -> Array:
-    return jnp.where(hints == NONE, x, hints)
+def merged(x: Array, donors: Array) -> Array:
+    return jnp.where(donors == NONE, x, donors)

@@ -1,0 +1,120 @@
+"""Runs of a JAX objective, which is compiled into the loop."""
+
+import functools
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcbo_jax.engine import limits, loop, steps
+from mcbo_jax.engine.engine import Engine, Kept, Leg, first_state
+from mcbo_jax.engine.plan import MOST_STEPS, Job, Plan, Setup
+from mcbo_jax.engine.result import Rows
+from mcbo_jax.engine.state import State
+from mcbo_jax.xla.compiler import compile_side_by_side
+from mcbo_jax.xla.traces import Traced, trace
+from mcbo_jax.xla.tracing import PyTree, Table, namespace
+
+_TAPE_BYTES, _TAPE_ENTRIES = 2**25, 256
+
+
+class CompiledEngine(Engine):
+    def take_up(self, job: Job) -> None:
+        self._record = None if self.output.record is None else self._traced_record(job)
+        self.entry_bytes = limits.tree_bytes(self._record and self._record.code.outputs)
+        super().take_up(job)
+        step_bytes = job.plan.traits.proposals * limits.point_bytes(
+            job.plan.facts, limits.aux_bytes(job.like)
+        )
+        records, kept = (self._room(size) for size in (self.entry_bytes, step_bytes))
+        self._shape = loop.Shape((records + 1) * (self._record is not None), kept * self.output.keep)
+        self.most_steps = min(
+            MOST_STEPS if self._record is None else records * self.output.every,
+            kept if self.output.keep else MOST_STEPS,
+        )
+
+    def start(self, key: Table, origin: np.ndarray, numbers: np.ndarray | None) -> Leg:
+        program, own = self.program(_start, self.output.keep), self.split(numbers)
+        shared = self.place((key, origin))
+        if program.is_new and not self.job.traced:
+            compile_side_by_side(self._lowered(self.setups[0], own[0], *shared))
+        states, rows = zip(*self.call(program, own, *shared))
+        if not self.output.keep:
+            return Leg(list(states))
+        kept = self._fetched(list(rows))
+        return Leg(list(states), kept=Kept(kept, np.ones(kept.violation.shape, bool)))
+
+    def advance(self, states: list[State], start: int, stop: int, marks: range, lockstep: bool) -> Leg:
+        shape, unrolled = self._shape, self.job.plan.unrolled
+        if self.job.traced:  # one piece, of a known length
+            span = (start, stop) if lockstep else None
+            shape = loop.Shape(max(len(marks), 1), max(stop - start, 1) * self.output.keep, span)
+        program = self.program(loop.unroll if unrolled else loop.advance, shape)
+        after, tapes = zip(*self.call(program, states, self._piece(start, stop, marks, lockstep)))
+        if self._record is None and not self.output.keep:
+            return Leg(list(after))
+        tape, runs = self._fetched(list(tapes)), (slice(None),) * self.batched
+        places = np.array(marks, int) - start if unrolled else np.arange(len(marks))
+        records = jax.tree.map(lambda stack: stack[(*runs, places)], tape.records)
+        return Leg(
+            list(after), records, tape.kept and self._made(tape.kept, states, list(after), start, stop)
+        )
+
+    def _lowered(self, setup: Setup, *operands: PyTree) -> Iterator[jax.stages.Lowered]:
+        """The three programs of a solve. The loop takes longest to compile, and so comes as early as it can."""
+        start = self.program(_start, self.output.keep)
+        placement = jax.tree.leaves(setup)[-1]
+        sharding = placement.sharding if placement.committed else None
+        shapes = start.trace(setup, *operands).out_info[0]
+        state = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes
+        )
+        piece = self._piece(0, 0, range(0), setup.tol is None)
+        yield start.lower(setup, *operands)
+        yield self.program(loop.advance, self._shape).lower(setup, state, piece)
+        yield self.program(steps.finish).lower(setup, state)
+
+    def _piece(self, start: int, stop: int, marks: range, lockstep: bool) -> loop.Piece:
+        first, last, mark, every = np.int32(
+            [start, stop, min(marks.start, MOST_STEPS), min(self.output.every, MOST_STEPS)]
+        )
+        return loop.Piece(first, last, first if lockstep else None, self._record, mark, every)
+
+    def _made(self, rows: Rows, before: list[State], after: list[State], start: int, stop: int) -> Kept:
+        """The steps of a tape one after another. A run that had stopped made none of its evaluations."""
+        first, last = (
+            self._fetched([state.step for state in states])[..., None] for states in (before, after)
+        )
+        at = np.repeat(np.arange(start, stop), self.job.plan.traits.proposals)
+        lead = self.batched
+
+        def flat(stack: Table) -> Table:
+            steps = stack[(slice(None),) * lead + (slice(stop - start),)]
+            return steps.reshape(*stack.shape[:lead], len(at), *stack.shape[lead + 2 :])
+
+        return Kept(jax.tree.map(flat, rows), (at >= first) & (at < last))
+
+    def _fetched(self, chunks: list[PyTree]) -> PyTree:
+        return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf), self.join(chunks))
+
+    def _room(self, entry_bytes: int) -> int:
+        return int(np.clip(_TAPE_BYTES // (entry_bytes * self.runs.size + 1), 1, _TAPE_ENTRIES))
+
+    def _traced_record(self, job: Job) -> Traced:
+        facts, record = job.plan.facts, self.output.record
+        assert record is not None
+        like = functools.partial(jax.ShapeDtypeStruct, dtype=facts.dtype)
+        return trace(
+            lambda _, x, f: jax.tree.map(jnp.asarray, record(job.layout.decode(x), f)),
+            like((facts.n_agents, facts.n_variables)),
+            like((facts.n_agents, facts.n_objectives)),
+        )
+
+
+def _start(
+    keep: bool, plan: Plan, setup: Setup, number: Array | None, key: Array, origin: Array
+) -> tuple[State, Rows | None]:
+    state, new = steps.step(plan, setup, first_state(plan, setup, number, key, origin))
+    return state, steps.shown(plan, new) if keep else None

@@ -1,0 +1,108 @@
+"""First and second derivatives of an objective that may offer just one mode, once."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from mcbo_jax.model.derivatives import Order, row_jacobians
+from mcbo_jax.model.objective import Objective
+from mcbo_jax.xla.random import Source
+from mcbo_jax.xla.tracing import PyTree
+
+T = TypeVar("T")
+_NOISY_DRAWS = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class Function:
+    """All the values of an objective, side by side, as a function of the inputs that are differentiated."""
+
+    objective: Objective
+    varied: tuple[bool, ...]  # for each leaf of the objective
+    noisy: bool
+
+    @property
+    def inputs(self) -> list[Array]:
+        return [
+            jnp.asarray(leaf) for leaf, varies in zip(jax.tree.leaves(self.objective), self.varied) if varies
+        ]
+
+    def __call__(self, inputs: list[Array], x: Array) -> Array:
+        leaves, structure = jax.tree.flatten(self.objective)
+        supply = iter(inputs)
+        objective = structure.unflatten(
+            [next(supply) if varies else leaf for leaf, varies in zip(leaves, self.varied)]
+        )
+        if not self.noisy:
+            return jnp.concatenate(objective(x)[:3], axis=1)
+        # The mean over keys that stay the same is a smooth stand-in for the expectation.
+        words = Source(jnp.zeros(2, np.uint32), jnp.int32(0)).words(0, (_NOISY_DRAWS, len(x)))
+        return lax.map(lambda words: jnp.concatenate(objective(x, words)[:3], axis=1), words).mean(axis=0)
+
+
+def with_reverse_mode(
+    function: Callable[[list[Array], Array], Array],
+) -> Callable[[list[Array], Array], Array]:
+    """From forward mode alone: the Jacobians are written out, and a product with those can be transposed."""
+
+    @jax.custom_jvp
+    def same(inputs: list[Array], x: Array) -> Array:
+        return function(inputs, x)
+
+    def rule(primals: tuple[list[Array], Array], tangents: tuple[PyTree, PyTree]) -> tuple[Array, Array]:
+        (inputs, x), (d_inputs, dx) = primals, tangents
+        values, by_x = row_jacobians(lambda x: function(inputs, x), x, forward=True)
+        change = jnp.zeros_like(values) if _is_zero(dx) else (by_x * dx[:, None]).sum(axis=2)
+        for i, tangent in enumerate(d_inputs):
+            if not _is_zero(tangent):
+                by_input = jax.jacfwd(lambda one, i=i: function([*inputs[:i], one, *inputs[i + 1 :]], x))(
+                    inputs[i]
+                )
+                change += jnp.tensordot(by_input, tangent, tangent.ndim, precision="highest")
+        return values, change
+
+    same.defjvp(rule, symbolic_zeros=True)
+    return same
+
+
+def _is_zero(tangent: object) -> bool:
+    return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+
+
+class Calculus(NamedTuple):
+    order: Order
+
+    def hessian(self, gradient: Callable[[T], T], at: T, scales: T) -> Callable[[T], T]:
+        """The product with a Hessian. Without second derivatives, it is a central difference of gradients.
+
+        `scales` tells over what distance each entry changes the function. It is infinite where that is linear.
+        """
+        if self.order is Order.SECOND:
+            return jax.linearize(gradient, at)[1]
+        (point, restore), scale = ravel_pytree(at), ravel_pytree(scales)[0]
+
+        def difference(way: Array) -> Array:
+            reach = (jnp.abs(way) / scale).max()
+            step = (
+                0.4
+                * jnp.finfo(point.dtype).eps ** (1 / 3)
+                / jnp.where(reach > 0, reach, 1e-3 * jnp.abs(way).max() + 1e-20)
+            )
+            ends = lax.map(
+                lambda sign: ravel_pytree(gradient(restore(point + sign * step * way)))[0],
+                jnp.array([1, -1], point.dtype),
+            )
+            return (ends[0] - ends[1]) / (2 * step)
+
+        return lambda way: restore(symmetric(difference, ravel_pytree(way)[0]))
+
+
+def symmetric(apply: Callable[[Array], Array], vector: Array) -> Array:
+    """`apply(vector)`, declared to be linear and its own transpose, so that reverse mode need not look inside."""
+    return lax.custom_linear_solve(lambda same: same, vector, lambda _, right: apply(right), symmetric=True)

@@ -1,0 +1,132 @@
+"""With `smooth=True`, a few agents descend their own sub-problems by the objectives' gradients.
+
+Each takes the step that minimizes max_k v_k (u_k + J_k s) + L |s|^2 / 2, with Nesterov's momentum. Unlike a weighted
+sum, that maximum reaches every part of a concave front. L follows the change of the gradients. Their points are
+offered like any others, and one that has settled behind the agents starts again from the best of them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcbo_jax.core.curve import direction
+from mcbo_jax.core.types import Box, Mask, Objectives, Positions, by_row
+from mcbo_jax.core.weights import even_weights
+from mcbo_jax.xla.arrays import product
+
+_FIRST_STEP, _LONGEST_STEP = 0.01, 0.25  # root mean square, in widths of the box
+_RELAX = 0.85  # the factor by which L may fall in a step
+_SETTLED, _PATIENCE = 0.02, 12
+_ITERATIONS = 24
+
+
+class Descent(NamedTuple):
+    ahead: Positions  # the points to evaluate next
+    iterate: Positions  # the same, without the momentum
+    previous: Positions  # the points evaluated last
+    jacobian: Array  # theirs, in the objectives' own units
+    multipliers: Array
+    curvature: Array  # L, for each objective, in those units
+    run: Array  # steps since the momentum was last dropped
+    age: Array  # and since the start
+
+
+def first_descent(x: Positions, m: int) -> Descent:
+    zero = jnp.zeros(len(x), x.dtype)
+    even = jnp.full((len(x), m), 1 / m, x.dtype)
+    return Descent(x, x, x, jnp.zeros((len(x), m, x.shape[1]), x.dtype), even, 0 * even, zero, zero)
+
+
+def factors(n: int, m: int, offset: float | Array, dtype: np.dtype) -> Array:
+    """The v of each. Those at the corners take one objective alone, and so find the ideal point."""
+    even = even_weights(n, m).astype(dtype)
+    alone = (even == 0) & (even.max(axis=1, keepdims=True) == 1)
+    shares = 1 / direction(even + offset)
+    return jnp.where(
+        alone.any(axis=1, keepdims=True) & (m == 2), alone + 1e-6, shares / shares.max(axis=1, keepdims=True)
+    )
+
+
+def descended(
+    old: Descent,
+    box: Box,
+    movable: np.ndarray,
+    x: Positions,
+    u: Objectives,
+    jacobian: Array,
+    v: Array,
+    extent: Array,
+    sound: Mask,
+) -> Descent:
+    """From the values `u` and the Jacobians at the points `x`, which were `old.ahead`. `sound` is false for a failure."""
+    jacobian = jnp.where(jnp.isfinite(jacobian) & movable, jacobian, 0) * box.widths
+    moved = jnp.linalg.norm((x - old.previous) / box.widths, axis=1, keepdims=True)
+    seen = jnp.linalg.norm(jacobian - old.jacobian, axis=2) / jnp.where(moved > 0, moved, jnp.inf)
+    sizes, root = jnp.linalg.norm(jacobian, axis=2), x.shape[1] ** 0.5
+    curvature = jnp.where(
+        old.age[:, None] == 0, sizes / (_FIRST_STEP * root), jnp.maximum(seen, _RELAX * old.curvature)
+    )
+    curvature = jnp.where(old.age[:, None] == 1, seen, curvature)
+    scale = v / extent
+    pushed = product((old.multipliers * scale)[:, None], jacobian)[:, 0]
+    held = ((x <= box.lower) & (pushed > 0)) | ((x >= box.upper) & (pushed < 0))
+    rows = jnp.where(held[:, None], 0, jacobian * scale[..., None])
+    stiffness = ((old.multipliers + 0.1 / v.shape[1]) * scale * curvature).sum(axis=1)
+    stiffness = (
+        jnp.maximum(stiffness, jnp.linalg.norm(jnp.where(held, 0, pushed), axis=1) / (_LONGEST_STEP * root))
+        + 1e-30
+    )
+    multipliers = jax.vmap(_balanced)(
+        v * u, product(rows, jnp.swapaxes(rows, 1, 2)) / stiffness[:, None, None], old.multipliers
+    )
+    gradient = product((multipliers * scale)[:, None], jacobian)[:, 0]
+    iterate = jnp.clip(x - gradient / stiffness[:, None] * box.widths, box.lower, box.upper)
+    run = jnp.where((gradient * (iterate - old.iterate) / box.widths).sum(axis=1) > 0, 0, old.run + 1)
+    ahead = jnp.clip(iterate + (run / (run + 3))[:, None] * (iterate - old.iterate), box.lower, box.upper)
+    new = Descent(ahead, iterate, x, jacobian, multipliers, curvature, run, old.age + 1)
+    back = (x + old.previous) / 2
+    retreat = old._replace(
+        ahead=back, iterate=back, curvature=2 * old.curvature, run=0 * run, age=old.age + (old.age > 0)
+    )
+    return _chosen(sound & jnp.isfinite(ahead.sum(axis=1) + curvature.sum(axis=1)), new, retreat)
+
+
+def restarted(
+    descent: Descent,
+    u: Objectives,
+    sound: Mask,
+    v: Array,
+    extent: Array,
+    box: Box,
+    x: Positions,
+    agents_u: Objectives,
+    counts: Mask,
+) -> Descent:
+    """Those that gain little against their lag behind the best agent start again from that agent."""
+    values = jnp.where(counts, (v[:, None] * agents_u).max(axis=2), jnp.inf)
+    lag = jnp.where(sound, (v * u).max(axis=1), jnp.inf) - values.min(axis=1)
+    gradient = product((descent.multipliers * v / extent)[:, None], descent.jacobian)[:, 0]
+    pace = jnp.abs((gradient * (descent.ahead - descent.previous) / box.widths).sum(axis=1))
+    behind = (lag > 0) & (pace < _SETTLED * lag) & ((descent.age > _PATIENCE) | (descent.age == 0))
+    return _chosen(behind, first_descent(x[values.argmin(axis=1)], v.shape[1]), descent)
+
+
+def _balanced(values: Array, gram: Array, start: Array) -> Array:
+    """The point of the simplex that maximizes w . values - w' gram w / 2, by exact steps between pairs."""
+
+    def improve(_: int, w: Array) -> Array:
+        slope = values - (gram * w).sum(axis=1)
+        toward = jax.nn.one_hot(slope.argmax(), len(w), dtype=w.dtype)
+        away = jax.nn.one_hot(jnp.where(w > 0, slope, jnp.inf).argmin(), len(w), dtype=w.dtype)
+        way = toward - away
+        length = (way * slope).sum() / ((way[:, None] * gram * way).sum().clip(0) + 1e-30)
+        return w + jnp.clip(length, 0, (away * w).sum()) * way
+
+    return improve(0, start) if len(values) <= 2 else lax.fori_loop(0, _ITERATIONS, improve, start)
+
+
+def _chosen(mask: Mask, new: Descent, old: Descent) -> Descent:
+    return jax.tree.map(lambda a, b: jnp.where(by_row(mask, a), a, b), new, old)

@@ -1,0 +1,132 @@
+"""Steps that local quadratic models of the objectives propose.
+
+Around an agent, each objective is fitted to the nearest points that were paid for already, in coordinates that
+whiten those points. While they are few, the ridge leaves the cross terms small; at large d there are none. A
+proposal is a damped Newton step on a weighted sum of the models: Y = X - (|H| + mu I)^-1 g, within a trust radius.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcbo_jax.core.normalization import Normalization
+from mcbo_jax.core.types import Box, Positions
+from mcbo_jax.methods.auto.design import Design
+from mcbo_jax.methods.auto.recipe import Recipe
+from mcbo_jax.methods.auto.regression import Samples, nearby, ridge
+from mcbo_jax.xla.arrays import product
+
+_SUMS = 8  # weighted sums for each model
+_OUTLIER = 1e3  # a value this many quartiles above the least, as a penalty is, does not enter a fit
+MOST_ROWS = 128
+
+
+class Model(NamedTuple):
+    """In whitened coordinates z, with x = centre + widths * (axes @ z)."""
+
+    axes: Array  # (d, d), or a diagonal
+    gradients: Array  # (m, d)
+    hessians: Array  # (m, d, d), or their diagonals
+
+
+def n_centres(design: Design) -> int:
+    """Fewer for large models, and for few agents."""
+    return int(np.clip(min(design.facts.n_agents // 10, 400 // design.n_coefficients + 1), 1, 4))
+
+
+def propose(
+    design: Design,
+    recipe: Recipe,
+    box: Box,
+    samples: Samples,
+    normalization: Normalization,
+    centres: Positions,
+    luck: Array,
+) -> Positions:
+    """A proposal for each row of `luck`, which holds uniform draws: two, and one for each objective."""
+    n, places = len(luck), np.flatnonzero(design.ordered)
+    u = (samples.f - normalization.ideal) / normalization.extent
+    luck = jnp.resize(luck, (-(-n // (len(centres) * _SUMS)), _SUMS, len(centres), luck.shape[1]))
+
+    def around(centre: Array, luck: Array) -> Positions:
+        offsets = (samples.x - centre) / box.widths
+        strangers = (offsets[:, ~design.ordered] != 0).sum(axis=1).astype(u.dtype)
+        model = _fitted(design, recipe, offsets[:, places], u, strangers)
+        steps = jax.vmap(lambda luck: _steps(recipe, model, luck), 1, 1)(luck)
+        steps = jnp.where(jnp.isfinite(steps), steps, 0) * box.widths[places]
+        return jnp.broadcast_to(centre, (*luck.shape[:2], len(centre))).at[..., places].add(steps)
+
+    return jax.vmap(around, (0, 2), 2)(centres, luck).reshape(-1, centres.shape[1])[:n]
+
+
+def _fitted(design: Design, recipe: Recipe, offsets: Array, u: Array, strangers: Array) -> Model:
+    d, full = offsets.shape[1], design.n_coefficients > 2 * offsets.shape[1] + 1
+    k = min(int(recipe.model_points * design.n_coefficients) * (4 if design.facts.noisy else 1) + 8, len(u))
+    near = nearby(offsets, jnp.isfinite(u).all(axis=1), k, recipe.model_falloff, strangers)
+    values = jnp.where(near.weights[:, None] > 0, u[near.rows], jnp.inf)
+    values -= values.min(axis=0)
+    quartile = jnp.sort(values[:32], axis=0)[(near.weights[:32] > 0).sum() // 4]
+    sound = ((values <= _OUTLIER * quartile) | ((quartile == 0) & (values < 1e6))).all(axis=1)
+    weights, values = near.weights * sound, jnp.where(sound[:, None], values, 0)
+
+    moments = product(near.offsets.T * weights, near.offsets)
+    floor = jnp.finfo(u.dtype).eps ** 0.75 * jnp.trace(moments) + jnp.finfo(u.dtype).tiny
+    if full:
+        axes = lax.linalg.cholesky(moments + floor * jnp.eye(d, dtype=u.dtype), symmetrize_input=False)
+        z = lax.linalg.triangular_solve(axes, near.offsets, left_side=False, lower=True, transpose_a=True)
+    else:
+        axes = jnp.sqrt(jnp.diagonal(moments) + floor)
+        z = near.offsets / axes
+    rows, columns = np.triu_indices(d, 1) if full else np.zeros((2, 0), int)
+    # The squared distance has a feature of its own, so that the simplest model is round in the user's box.
+    round_ = (near.offsets**2).sum(axis=1, keepdims=True) / (jnp.trace(moments) + floor)
+    features = jnp.concatenate(
+        [jnp.ones_like(round_), z, round_, z**2 / 2, z[:, rows] * z[:, columns]], axis=1
+    )
+    penalties = recipe.model_ridge * np.repeat([1e-3, 1e-2, 1e-2, 1, 4], [1, d, 1, d, len(rows)]).astype(
+        u.dtype
+    )
+    coefficients = ridge(features, weights, values, penalties).T
+    gradients, bowl, diagonals, cross = jnp.split(coefficients[:, 1:], [d, d + 1, 2 * d + 1], axis=1)
+    bowl = 2 * bowl / (jnp.trace(moments) + floor)
+    if not full:
+        return Model(axes, gradients, diagonals + bowl * axes**2)
+    upper = jnp.zeros((len(cross), d, d), u.dtype).at[:, rows, columns].set(cross)
+    hessians = upper + jnp.swapaxes(upper, 1, 2) + jax.vmap(jnp.diag)(diagonals)
+    return Model(axes, gradients, hessians + bowl[:, :, None] * product(axes.T, axes))
+
+
+def _steps(recipe: Recipe, model: Model, luck: Array) -> Array:
+    """For one weighted sum, a step for each of several trust radii."""
+    weights = _weights(model.gradients, luck[0])
+    gradient, hessian = (
+        product(weights, model.gradients),
+        jnp.tensordot(weights, model.hessians, 1, precision="highest"),
+    )
+    if hessian.ndim == 2:
+        curvatures, turn = jnp.linalg.eigh(jnp.nan_to_num(hessian), symmetrize_input=False)
+        gradient = product(gradient, turn)
+    else:
+        curvatures = hessian
+    radii = recipe.model_radius * len(gradient) ** 0.5 * jnp.exp(4 * luck[:, 0] - 2.5)
+    # Of a ladder of dampings, take the least that keeps the step within the radius.
+    dampings = (
+        jnp.linalg.norm(gradient)
+        / radii[:, None]
+        * np.append(0.5 ** np.arange(0, 9), 1e-9).astype(luck.dtype)
+    )
+    steps = -gradient / (jnp.abs(curvatures) + dampings[..., None])
+    fitting = ((steps**2).sum(axis=2) <= radii[:, None] ** 2).sum(axis=1)
+    steps = steps[np.arange(len(luck)), jnp.maximum(fitting - 1, 0)]
+    return product(product(steps, turn.T), model.axes.T) if hessian.ndim == 2 else steps * model.axes
+
+
+def _weights(gradients: Array, luck: Array) -> Array:
+    """Between random ones, which lead along the front, and those that balance the gradients, which lead onto it."""
+    tastes = jnp.log(luck[2:]) ** 2
+    balanced = 1 / (jnp.linalg.norm(gradients, axis=1) + 1e-30)
+    mix = luck[1] ** 2
+    return mix * tastes / tastes.sum() + (1 - mix) * balanced / balanced.sum()

@@ -1,0 +1,183 @@
+"""The first half of a step: each agent draws a move, and makes it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcbo_jax.core.types import Indices, Positions
+from mcbo_jax.methods.auto import averaging, constraints, discrete, models, moves, shares, swarms
+from mcbo_jax.methods.auto.moves import Dice, Scene, below
+from mcbo_jax.methods.auto.setting import Setting
+from mcbo_jax.methods.auto.state import AutoState
+from mcbo_jax.methods.context import all_at_once
+
+_DICE, _COINS, _NOISE, _MODELS, _CENTRES = range(1, 6)  # streams of random numbers
+_WORTH_SHARING = (
+    2048  # agents, below which devices would spend longer on gathering their rows than on making them
+)
+
+
+class Lot(NamedTuple):
+    """What chance decides in a step. `tell` draws it again."""
+
+    dice: Dice
+    kinds: Indices
+    draws: Positions
+
+
+def lot(setting: Setting, state: AutoState) -> Lot:
+    design, source, (n, d) = setting.design, setting.context.source, state.agents.x.shape
+    dtype = state.agents.x.dtype
+    table = source.uniform(_DICE, (len(Dice._fields), n), np.float32).astype(dtype)
+    dice = Dice(**dict(zip(Dice._fields, table)))
+    kinds = shares.choose(shares.shares(setting.recipe, setting.priors, state.credit), dice.kind)
+    rows = np.arange(n)
+    for move, most in (("swarm", design.n_swarms * design.swarm_rows), ("model", models.MOST_ROWS)):
+        if move in design.moves and n > most:  # these have only so many places
+            kinds = jnp.where((kinds == design.kind(move)) & (rows >= most), design.kind("drift"), kinds)
+    if design.n_descending:
+        kinds = jnp.where(is_descending(setting), -1, kinds)
+    return Lot(dice, kinds, source.normal(_NOISE, (n, d), np.float32).astype(dtype))
+
+
+def is_descending(setting: Setting) -> np.ndarray:
+    return np.isin(np.arange(setting.design.facts.n_agents), descending_rows(setting))
+
+
+def descending_rows(setting: Setting) -> np.ndarray:
+    n, k = setting.design.facts.n_agents, setting.design.n_descending
+    return np.arange(k) * (n // k)
+
+
+def propose(setting: Setting, state: AutoState) -> Positions:
+    design, context, (dice, kinds, draws) = setting.design, setting.context, lot(setting, state)
+    n, d = draws.shape
+
+    def by_themselves(
+        own: Indices, kinds: Indices, columns: Dice, coins: Array, draws: Positions
+    ) -> Positions:
+        scene = _scene(setting, state, own, kinds, columns, coins, draws)
+        y = scene.x
+        for kind, name in enumerate(design.moves):
+            if name in moves.MOVES:
+                y = jnp.where(
+                    (kinds == kind)[:, None] & (design.ordered | (name == "merge")),
+                    moves.MOVES[name](scene),
+                    y,
+                )
+            elif name in discrete.MOVES:
+                y = jnp.where((kinds == kind)[:, None], discrete.MOVES[name](scene, design.facts.discrete), y)
+        return y
+
+    by_rows = context.by_rows if n >= _WORTH_SHARING else all_at_once
+    y = by_rows(
+        by_themselves,
+        lax.iota(np.int32, n),
+        kinds,
+        dice,
+        context.source.rough_uniform(_COINS, (n, d), np.float32),
+        draws,
+    )
+    if "model" in design.moves:
+        y = _with_rows(y, kinds == design.kind("model"), _by_models(setting, state))
+    if design.models_constraints:
+        y = _with_rows(y, _is_corrected(setting, state, dice), _by_constraints(setting, state, y))
+    if state.swarms is not None:
+        members = swarms.propose(state.swarms, context.box, setting.sigma * by_swarm(setting, draws))
+        members = jnp.where(design.ordered, members, state.swarms.consensus[:, None])
+        y = _with_rows(y, kinds == design.kind("swarm"), members.reshape(-1, d))
+    if state.descent is not None:
+        y = y.at[descending_rows(setting)].set(state.descent.ahead)
+    y = discrete.snapped(moves.confine(y, context.box), design.facts.discrete._replace(permutations=()))
+    if state.averages is not None:
+        turn = context.step % averaging.CYCLE
+        y = jnp.where(
+            turn == averaging.AGENTS,
+            state.agents.x,
+            jnp.where(turn == averaging.FINALISTS, state.averages.finalists.x, y),
+        )
+    return y
+
+
+def by_swarm(setting: Setting, rows: Array) -> Array:
+    design = setting.design
+    return rows[: design.n_swarms * design.swarm_rows].reshape(
+        design.n_swarms, design.swarm_rows, *rows.shape[1:]
+    )
+
+
+def _with_rows(y: Positions, mask: Array, first_rows: Positions) -> Positions:
+    n = len(first_rows)
+    return jnp.concatenate([jnp.where(mask[:n, None], first_rows, y[:n]), y[n:]])
+
+
+def _scene(
+    setting: Setting,
+    state: AutoState,
+    own: Indices,
+    kinds: Indices,
+    dice: Dice,
+    coins: Array,
+    draws: Positions,
+) -> Scene:
+    agents, n = state.agents, len(state.agents.x)
+    local = dice.local < jnp.asarray(setting.priors.local)[kinds]
+    picks = jnp.stack([dice.first, dice.second, dice.third, dice.fourth, dice.fifth])
+    partners = moves.partner(state.neighbourhoods.neighbours, own, local, picks)
+    (a, b), batch = partners[:2], partners[2:]
+    x = agents.x[own]
+    return Scene(
+        recipe=setting.recipe,
+        box=setting.context.box,
+        lam=setting.lam,
+        sigma=setting.sigma,
+        dice=dice,
+        coins=coins,
+        draws=draws,
+        x=x,
+        pull=moves.batch_consensus(agents.x[batch], _standing(setting, state, own, batch), setting.alpha) - x,
+        a=agents.x[a],
+        b=agents.x[b],
+        b_recently=state.recent.x[b + n * below(len(state.recent.x) // n, dice.slot)],
+        donors=state.donors[below(len(state.donors), dice.slot)],
+        places=np.flatnonzero(setting.design.ordered),
+    )
+
+
+def _standing(setting: Setting, state: AutoState, own: Indices, batch: Indices) -> Array:
+    """Feasible members of a batch count by their G. If there is none, all count by their violation."""
+    problems, owners = setting.subproblems(state), jnp.broadcast_to(own, batch.shape).reshape(-1)
+    members = batch.reshape(-1)
+    values = problems.value(problems.units(state.agents.f)[members], owners).reshape(batch.shape)
+    violations = problems.violation(state.agents.violation[members], owners).reshape(batch.shape)
+    return jnp.where(violations == 0, values, jnp.where(violations.min(axis=0) == 0, jnp.inf, violations))
+
+
+def _by_models(setting: Setting, state: AutoState) -> Positions:
+    design, source, (n, m) = setting.design, setting.context.source, state.agents.f.shape
+    assert state.samples is not None
+    luck = source.rough_uniform(_MODELS, (min(n, models.MOST_ROWS), 2 + m), state.agents.x.dtype)
+    centres = state.agents.x[
+        below(n, source.rough_uniform(_CENTRES, (models.n_centres(design),), np.float32))
+    ]
+    return models.propose(
+        design, setting.recipe, setting.context.box, state.samples, state.normalization, centres, luck
+    )
+
+
+def _is_corrected(setting: Setting, state: AutoState, dice: Dice) -> Array:
+    """The others keep the fits informed about the directions that leave the feasible set."""
+    scouts = setting.subproblems(state).scouts
+    return (dice.projection < setting.recipe.projected) & (True if scouts is None else ~scouts)
+
+
+def _by_constraints(setting: Setting, state: AutoState, y: Positions) -> Positions:
+    box, k = setting.context.box, constraints.CENTRES
+    assert state.samples is not None
+    turns = (np.arange(k) + setting.context.source.rough_uniform(_CENTRES, (), np.float32)) / k
+    centres = state.agents.x[below(len(y), turns)]
+    return constraints.corrected(
+        setting.design, box, state.samples, centres, moves.confine(y[: constraints.MOST_ROWS], box)
+    )

@@ -1,0 +1,42 @@
+"""Each move earns its share of the proposals by its recent gains."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcbo_jax.core.types import Indices
+from mcbo_jax.methods.auto.recipe import Recipe, Share
+
+
+class Credit(NamedTuple):
+    """For each move, with the past fading."""
+
+    gains: Array
+    trials: Array
+
+
+def table(recipe: Recipe, moves: tuple[str, ...], dtype: np.dtype) -> Share:
+    """With an entry for each move in every field."""
+    return Share(*jnp.array([recipe.shares[name] for name in moves], dtype).T)
+
+
+def shares(recipe: Recipe, priors: Share, credit: Credit) -> Array:
+    rate = credit.gains / (credit.trials + 1)
+    return priors.prior * (
+        priors.floor + (rate / (rate.max() + recipe.stagnation) + 1e-30) ** recipe.adaptation
+    )
+
+
+def choose(shares: Array, draws: Array) -> Indices:
+    """An index for each uniform draw, with chances in proportion to the shares."""
+    edges = (np.tri(len(shares), dtype=bool) * shares).sum(axis=1)
+    return (draws * edges[-1] > edges[:-1, None]).sum(axis=0, dtype=np.int32)
+
+
+def credited(recipe: Recipe, credit: Credit, kinds: Indices, gains: Array) -> Credit:
+    made = (kinds == lax.iota(np.int32, len(credit.gains))[:, None]).astype(gains.dtype)
+    earned = (made * jnp.clip(gains, 0, 1) ** recipe.power).sum(axis=1)
+    kept = 1 - recipe.forgetting
+    return Credit(kept * credit.gains + earned, kept * credit.trials + made.sum(axis=1))

@@ -1,0 +1,83 @@
+"""What the solver tells a method."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcbo_jax.core.types import Box, Discrete, Points, Positions, Weights
+from mcbo_jax.core.weights import even_weights
+from mcbo_jax.xla.random import Source, as_key
+
+T = TypeVar("T")
+_KEY = 100  # a stream of random numbers that the built-in methods leave alone
+
+
+class Facts(NamedTuple):
+    """What is known about a solve before it is compiled."""
+
+    n_agents: int
+    n_variables: int
+    dtype: np.dtype
+    n_objectives: int = 2  # until a Python objective has answered, these three are guesses
+    n_inequalities: int = 0
+    n_equalities: int = 0
+    discrete: Discrete = Discrete()
+    host: bool = False
+    noisy: bool = False
+    smooth: bool = False
+
+    @property
+    def n_constraints(self) -> int:
+        return self.n_inequalities + self.n_equalities
+
+
+def all_at_once(function: Callable[..., T], *arrays: Array | None) -> T:
+    return function(*arrays)
+
+
+@dataclasses.dataclass(frozen=True)
+class Context:
+    """What a `Method` knows at one step. Only the attributes listed here are public.
+
+    Attributes:
+        lower, upper: (d,) bounds, which may be infinite. The solver clips the proposals to them.
+        weights: (N, m). Those that the user passed, or else even ones.
+        key: a JAX key that is new at each step. `ask` and `tell` of one step get the same.
+        step: how many steps are done.
+    """
+
+    box: Box
+    source: Source
+    facts: Facts
+    given_weights: Weights | None = None
+    preference: Array | None = None  # wished-for values of the minimized objectives; NaN for a free one
+    by_rows: Callable = all_at_once  # applies a row-wise function, perhaps with the rows spread over devices
+    jacobian: Callable[[Positions], Array] | None = None  # from (n, d) to (n, m, d)
+    earlier: Points | None = None  # in `start`: all the known points, which may be more than the agents
+    constraints: Array | None = None  # of the points just told, or of `earlier`: scaled, inequalities first
+
+    @property
+    def lower(self) -> Array:
+        return self.box.lower
+
+    @property
+    def upper(self) -> Array:
+        return self.box.upper
+
+    @property
+    def weights(self) -> Weights:
+        if self.given_weights is not None:
+            return self.given_weights
+        return jnp.asarray(even_weights(self.facts.n_agents, self.facts.n_objectives), self.facts.dtype)
+
+    @property
+    def key(self) -> Array:
+        return as_key(self.source.words(_KEY))
+
+    @property
+    def step(self) -> Array:
+        return self.source.step

@@ -1,0 +1,57 @@
+"""G and the consensus, for the p-norm or for a user's own scalarization."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from mcbo_jax.core.consensus import consensus, finite_alpha
+from mcbo_jax.core.gibbs import gibbs_mean, gibbs_sums, huge, make_sample
+from mcbo_jax.core.scalarization import scalarize
+from mcbo_jax.core.types import Objectives, Positions, Weights
+from mcbo_jax.xla.arrays import map_rows
+from mcbo_jax.xla.platform import on_cpu
+
+Scalarization = Callable[[Array, Array], Array]
+
+
+class Norm(NamedTuple):
+    p: Array | None
+
+    def values(self, f: Objectives, weights: Weights) -> Array:
+        return scalarize(f, weights, self.p)
+
+    def consensus(self, x: Positions, f: Objectives, weights: Weights, alpha: Array) -> Positions:
+        return consensus(x, f, weights, alpha, self.p)
+
+
+class Custom(NamedTuple):
+    """It need not be monotone or positive, so nothing is pruned. A value that is NaN ranks last."""
+
+    g: Scalarization
+
+    def values(self, f: Objectives, weights: Weights) -> Array:
+        return _bounded(jax.vmap(self.g)(f, weights))
+
+    def consensus(self, x: Positions, f: Objectives, weights: Weights, alpha: Array) -> Positions:
+        masses = make_sample(x, f).masses
+        counts = masses[-1, :, None] > 0
+
+        @jax.checkpoint
+        def block(weights: Weights) -> Positions:
+            table = jax.vmap(jax.vmap(self.g, (None, 0)), (0, None))(jnp.where(counts, f, 1), weights)
+            # Without the barrier, the compiler may compute G twice, and `G - min G` then misses 0.
+            values = lax.optimization_barrier(jnp.where(counts, _bounded(table), huge(table)))
+            best = lax.stop_gradient(values).min(axis=0)
+            return gibbs_mean(gibbs_sums(masses, values, best, finite_alpha(alpha, x)))
+
+        def in_blocks(entries: int) -> Callable[[], Positions]:
+            return lambda: map_rows(block, max(16, entries // f.size), weights)
+
+        return on_cpu(in_blocks(2**20), in_blocks(2**27))
+
+
+def _bounded(values: Array) -> Array:
+    return jnp.where(values < huge(values), jnp.maximum(values, -huge(values)), huge(values))

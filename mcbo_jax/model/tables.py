@@ -1,0 +1,104 @@
+"""One table of values from many calls, some of which may have failed."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from mcbo_jax.model import auxiliary
+from mcbo_jax.model.evaluation import Evaluation, Values, Widths
+from mcbo_jax.model.outputs import Reader
+from mcbo_jax.xla.tracing import PyTree, is_traced
+
+# In this module, `like` is an earlier table, whose forms the new one must have, or None if there is none.
+
+
+def of_rows(rows: Sequence[Values | None], like: Values | None) -> Values | None:
+    """From the values of single points. None if all failed, and so not even their shapes are known."""
+    if all(row is not None for row in rows) and rows[0] is not None:
+        try:  # the usual case, without a look at each row
+            table = Values(*(np.array(column) for column in list(zip(*rows))[:3]))
+        except ValueError:
+            pass
+        else:
+            if np.isfinite(table.objectives).all():
+                check_widths(table, like)
+                return _with_aux(table, [row.aux for row in rows if row is not None], like)
+    table = joined(
+        [row and Values(*(field[None] for field in row[:3])) for row in rows], [1] * len(rows), like
+    )
+    return table and _with_aux(table, [row.aux if row and _has_aux(row) else None for row in rows], like)
+
+
+def joined(parts: Sequence[Values | None], sizes: Sequence[int], like: Values | None) -> Values | None:
+    """From the tables of several groups of points."""
+    given = [part for part in parts if part is not None]
+    sound = [part for part in given if has_sound_row(part)]
+    # A failed call often leaves things out, so it tells the shapes only if no other call does.
+    guides = [part for part in given if np.isfinite(np.concatenate(part[1:3], axis=1)).any()]
+    model = like or next(iter(sound), None) or max(guides, key=lambda part: part.widths, default=None)
+    if model is None:
+        return None
+    for part in sound:
+        check_widths(part, model)
+    form = model.aux if like is not None else None
+    for part in given if form is None else ():
+        form = auxiliary.encoded(part.aux, None) if form is None and part.aux is not None else form
+
+    def completed(part: Values | None, n: int) -> Values:
+        missing = failures(n, model.widths)
+        fields = [a if a.shape == b.shape else b for a, b in zip((part or missing)[:3], missing[:3])]
+        known = part is not None and part.aux is not None
+        return Values(
+            *fields, auxiliary.encoded(part.aux, form) if part and known else auxiliary.blank(form, n)
+        )
+
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *map(completed, parts, sizes))
+
+
+def told(reader: Reader, values: PyTree, n: int, like: Values | None) -> Values | None:
+    """What the user gives as `tell` or `f0`: tables with n rows, or a list with an output for each point."""
+    is_pair = reader.has_aux and type(values) is tuple and len(values) == 2 and type(values[0]) is not tuple
+    if isinstance(values, list | tuple) and not (
+        is_pair or isinstance(values, Evaluation) or is_traced(values)
+    ):
+        if len(values) != n:
+            raise ValueError(f"Got {len(values)} values for {n} points. Give one for each, or None.")
+        return of_rows([reader.one_point(output) for output in values], like)
+    table = reader.many_points(values, n)
+    if is_traced(table):
+        check_widths(table, like)
+        return table
+    return joined([table], [n], like) or table._replace(aux=None)
+
+
+def has_sound_row(values: Values) -> bool:
+    return bool(np.isfinite(values.objectives).all(axis=-1).any())
+
+
+def failures(n: int, widths: Widths) -> Values:
+    return Values(*(np.full((n, width), np.nan) for width in widths))
+
+
+def check_widths(values: Values, like: Values | None) -> None:
+    if like is not None and values.widths != like.widths:
+        raise ValueError(
+            f"Got {values.widths} objectives, inequalities and equalities, where {like.widths} are expected. "
+            "Give the same numbers of each for every point, in f0 too, or None for a failure."
+        )
+
+
+def _has_aux(row: Values) -> bool:
+    return has_sound_row(row) or bool(jax.tree.leaves(row.aux))
+
+
+def _with_aux(table: Values, rows: Sequence[PyTree], like: Values | None) -> Values:
+    form = None if like is None else like.aux
+    present = [i for i, row in enumerate(rows) if row is not None]
+    if not present:
+        return table._replace(aux=auxiliary.blank(form, len(rows)))
+    found = auxiliary.encoded(auxiliary.stacked([rows[i] for i in present]), form)
+    whole = auxiliary.blank(found, len(rows))
+    for store, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(found)):
+        store[present] = leaf
+    return table._replace(aux=whole)

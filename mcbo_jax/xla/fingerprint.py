@@ -1,0 +1,82 @@
+"""The content of a jaxpr as a hashable value: jaxprs with equal fingerprints compute the same values.
+
+Custom derivative rules are left out. They are opaque, new in every trace, and change no value.
+"""
+
+import hashlib
+import weakref
+from collections.abc import Hashable, Iterator
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from mcbo_jax.xla.tracing import is_key, is_traced
+
+_RULED = ("custom_jvp_call", "custom_vjp_call")
+_KNOWN: weakref.WeakKeyDictionary[Jaxpr | ClosedJaxpr, Hashable] = weakref.WeakKeyDictionary()
+
+
+class _Identity:
+    """A value that has no hash, and so equals only itself."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.value is self.value
+
+
+def fingerprint(value: object) -> Hashable:
+    """Of a jaxpr, a closed one with its constants, or any parameter of an equation."""
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        if value not in _KNOWN:  # JAX reuses the jaxprs of its own functions
+            constants = tuple(map(fingerprint, getattr(value, "consts", ())))
+            _KNOWN[value] = _equations(getattr(value, "jaxpr", value)), constants
+        return _KNOWN[value]
+    if isinstance(value, tuple | list):
+        return type(value), *map(fingerprint, value)
+    if isinstance(value, np.ndarray | np.generic | jax.Array | float | complex) and not is_traced(value):
+        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)  # type: ignore[arg-type]
+        data = array.tobytes()
+        return array.dtype, array.shape, data if len(data) < 64 else hashlib.blake2b(data).digest()
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return type(value), value
+
+
+def _equations(jaxpr: Jaxpr) -> Hashable:
+    numbers: dict[object, int] = {}
+
+    def name(atom: object) -> Hashable:
+        if isinstance(atom, Literal):
+            return atom.aval, fingerprint(np.asarray(atom.val))
+        return numbers.setdefault(atom, len(numbers))
+
+    def equation(eqn: JaxprEqn) -> Hashable:
+        kept = ("call_jaxpr", "num_consts") if eqn.primitive.name in _RULED else eqn.params
+        parameters = tuple((key, fingerprint(eqn.params.get(key))) for key in kept)
+        return eqn.primitive, tuple(map(name, eqn.invars)), tuple(map(name, eqn.outvars)), parameters
+
+    inputs = tuple((name(var), var.aval) for var in (*jaxpr.constvars, *jaxpr.invars))
+    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+
+
+def primitives(value: object) -> Iterator[str]:
+    """The names of all the operations in a jaxpr, at any depth."""
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        for eqn in value.eqns:
+            yield eqn.primitive.name
+            yield from primitives(tuple(eqn.params.values()))
+    elif isinstance(value, tuple | list):
+        for item in value:
+            yield from primitives(item)
+
+
+def has_custom_rules(jaxpr: Jaxpr) -> bool:
+    return any(name in _RULED for name in primitives(jaxpr))

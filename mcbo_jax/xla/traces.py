@@ -1,0 +1,90 @@
+"""A user's function as it is now: traced afresh, with every number in it turned into an input.
+
+A `Traced` is a pytree. Its structure is the content of the trace, so JAX finds compiled programs by that.
+Its leaves are the numbers, so new values compile nothing, and gradients reach what the function closes over.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+
+from mcbo_jax.xla.fingerprint import fingerprint, has_custom_rules
+from mcbo_jax.xla.tracing import PyTree, Table
+
+# The compiler has much faster code for these powers, if it can see them.
+_SPECIAL_POWERS = (-1, -0.5, 0, 0.5, 1, 2, 3)
+
+
+class Code:
+    """A jaxpr without its numbers. It equals any other with the same content."""
+
+    def __init__(self, jaxpr: Jaxpr, outputs: PyTree) -> None:
+        self.jaxpr, self.outputs = jaxpr, outputs
+        self._content = fingerprint(jaxpr), jax.tree.structure(outputs)
+        self._hash = hash(self._content)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Code) and self._hash == other._hash and self._content == other._content
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Traced:
+    """Call it with values like the examples that it was traced with."""
+
+    code: Code = dataclasses.field(metadata={"static": True})
+    constants: list[Table]  # the arrays that the function closes over
+    literals: list[Table]  # the floats written into it, as one vector for each type
+    arguments: list[Table]
+
+    def __call__(self, *values: PyTree) -> PyTree:
+        literals = [number for vector in self.literals for number in lax.stop_gradient(jnp.asarray(vector))]
+        inputs = *literals, *self.arguments, *jax.tree.leaves(values)
+        results = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *inputs)
+        return jax.tree.unflatten(jax.tree.structure(self.code.outputs), results)
+
+
+def trace(function: Callable[..., PyTree], *examples: PyTree, arguments: Sequence[Table] = ()) -> Traced:
+    """Trace `function(arguments, *examples)`. Pass a new function object, or JAX reuses its old trace."""
+    closed, outputs = jax.make_jaxpr(function, return_shape=True)(list(arguments), *examples)
+    jaxpr, literals = _without_literals(closed.jaxpr)
+    # Copies, since the caller may write to an array while a solver still holds it.
+    constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+    return Traced(Code(jaxpr, outputs), constants, literals, list(arguments))
+
+
+def has_custom_rules_in(tree: PyTree) -> bool:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return any(has_custom_rules(node.code.jaxpr) for node in nodes if isinstance(node, Traced))
+
+
+def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Table]]:
+    """The jaxpr with its scalar floats as further, first inputs, and the values of those."""
+    found: dict[np.dtype, dict[Var, float]] = {}
+
+    def variable(atom: Var | Literal, is_power: bool = False) -> Var | Literal:
+        if not isinstance(atom, Literal) or atom.aval.shape or atom.aval.dtype.kind != "f":
+            return atom
+        if is_power and float(atom.val) in _SPECIAL_POWERS:
+            return atom
+        new = Var(atom.aval)
+        found.setdefault(atom.aval.dtype, {})[new] = float(atom.val)
+        return new
+
+    def opened(eqn: JaxprEqn) -> JaxprEqn:
+        return eqn.replace(invars=[variable(atom, (eqn.primitive, i) == (lax.pow_p, 1)) for i, atom in enumerate(eqn.invars)])
+
+    eqns, outputs = list(map(opened, jaxpr.eqns)), list(map(variable, jaxpr.outvars))
+    inputs = [var for group in found.values() for var in group] + list(jaxpr.invars)
+    names = jaxpr.debug_info.with_unknown_names()
+    whole = Jaxpr(jaxpr.constvars, inputs, outputs, eqns, jaxpr.effects, debug_info=names)
+    with np.errstate(over="ignore"):
+        return whole, [np.array(list(group.values()), dtype) for dtype, group in found.items()]

@@ -1,0 +1,41 @@
+"""Telling known values from traced ones."""
+
+from types import ModuleType
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+PyTree: TypeAlias = Any  # a user's tree, which really can hold anything
+Table: TypeAlias = np.ndarray | Array  # in NumPy if it is known on the host, and otherwise in JAX
+T = TypeVar("T")
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any value is only known under a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def under_jit() -> bool:
+    """Whether operations are being staged, even those on known values."""
+    return is_traced(jax.device_put(np.int32(0)))
+
+
+def namespace(*values: PyTree) -> ModuleType:
+    """NumPy for known values, which compiles nothing and keeps float64; JAX for traced ones."""
+    return jnp if is_traced(*values) else np
+
+
+def constant(tree: T) -> T:
+    """The same values, with no derivative."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def is_key(leaf: object) -> bool:
+    return isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def default_dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
