@@ -25,11 +25,19 @@ def first_hits(case, d, budget, n_agents=100, method=None):
 
     cocoex.log_level("warning")
     function, instance = case
-    suite = cocoex.Suite("bbob-biobj", f"instances: {instance}", f"dimensions: {d} function_indices: {function}")
+    suite = cocoex.Suite(
+        "bbob-biobj", f"instances: {instance}", f"dimensions: {d} function_indices: {function}"
+    )
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        problem = suite.get_problem(0, cocoex.Observer("bbob-biobj", "result_folder: log log_nondominated: none"))
-        fun = mcbo.Problem(lambda x: np.array([problem(row) for row in x]), [-5] * d, 5, host=True, vectorized=True)
-        mcbo.minimize(fun, max_evals=budget * d, n_agents=n_agents, method=method, key=100 * function + instance)
+        problem = suite.get_problem(
+            0, cocoex.Observer("bbob-biobj", "result_folder: log log_nondominated: none")
+        )
+        fun = mcbo.Problem(
+            lambda x: np.array([problem(row) for row in x]), [-5] * d, 5, host=True, vectorized=True
+        )
+        mcbo.minimize(
+            fun, max_evals=budget * d, n_agents=n_agents, method=method, key=100 * function + instance
+        )
         problem.free()
         (log,) = Path(folder).rglob("*_hyp.dat")
         evaluations, gaps = np.loadtxt(log, comments="%", usecols=(0, 1), ndmin=2).T
@@ -40,7 +48,9 @@ def all_hits(d, budget, n_agents=100):
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each process has one core
     cases = [(function, instance) for function in range(1, 56) for instance in INSTANCES]
     with multiprocessing.get_context("spawn").Pool() as pool:
-        hits = np.array(pool.map(functools.partial(first_hits, d=d, budget=budget, n_agents=n_agents), cases, 5))
+        hits = np.array(
+            pool.map(functools.partial(first_hits, d=d, budget=budget, n_agents=n_agents), cases, 5)
+        )
     for reached in (b for b in (100, 1000, 10_000) if b == budget or (b, budget) == (1000, 10_000)):
         what = f"d = {d}, {reached:,} d evaluations, {n_agents} agents"
         target(what, np.mean(hits <= reached * d), least=RECORD[d, reached])
@@ -66,7 +76,9 @@ def long():
     ax = plt.figure(figsize=(6, 3.6), layout="constrained").add_subplot()
     for budget, n_agents in [(10_000, 100), (100, 20)]:
         hits, ticks = all_hits(10, budget, n_agents), np.geomspace(2, budget, 200)
-        ax.semilogx(ticks, [np.mean(hits <= 10 * tick) for tick in ticks], label=f"AutoMCBO, {n_agents} agents")
+        ax.semilogx(
+            ticks, [np.mean(hits <= 10 * tick) for tick in ticks], label=f"AutoMCBO, {n_agents} agents"
+        )
     for name, marker, scores in [("HMO-CMA-ES, the record", "ks", RECORD), ("NSGA-II", "k^", NSGA2)]:
         ax.plot(*zip(*[(b, share) for (d, b), share in scores.items() if d == 10]), marker, label=name)
     ax.set(xlabel="evaluations / d", ylabel="share of the targets reached", title="bbob-biobj, d = 10")

@@ -41,8 +41,8 @@ def ratios(names, seeds):
 def fronts():
     """Two and three objectives, median of 11 seeds."""
     found = ratios(suite.MAIN, 11)
-    target("30,000 evaluations, geometric mean", geometric_mean(found[:, 1]), most=0.85)
-    target("30,000 evaluations, worst", found[:, 1].max(), most=1.25)
+    target("30,000 evaluations, geometric mean", geometric_mean(found[:, 1]), most=0.6)
+    target("30,000 evaluations, worst", found[:, 1].max(), most=1.05)
     target("5,000 evaluations, geometric mean", geometric_mean(found[:, 0]), most=1)
 
 
@@ -59,27 +59,21 @@ def summary(found):
 
 def moved():
     """Shifted, rotated and WFG problems, median of 5 seeds."""
-    summary(ratios(suite.MOVED + suite.WFG, 5))
+    names = suite.MOVED + suite.WFG
+    found = ratios(names, 5)
+    summary(found)
+    for name in ("zdt4-rotated", "dtlz1-rotated", "wfg9"):
+        target(name, found[names.index(name), 1], most=1)
+
+
+def others():
+    """Further shapes of fronts and landscapes, median of 5 seeds."""
+    summary(ratios(suite.OTHERS, 5))
 
 
 def unseen():
-    """Problems on which no default was chosen, median of 5 seeds."""
-    summary(ratios(suite.UNSEEN, 5))
-
-
-def luck():
-    """Problems on which runs end in two distinct ways, so that the median of a few seeds is a lottery."""
-    print(
-        "| problem | best peer's median | our lower quartile | median | upper quartile |\n"
-        + "| --- " * 5
-        + "|"
-    )
-    for name, seeds in [("uf6", 11), ("uf10", 11), ("wfg6", 5), ("wfg9", 5)]:
-        case = suite.case(name)
-        result = mcbo.minimize(case.problem, max_evals=30_000, n_runs=128, key=1)
-        ours = np.quantile([case.igd(f) for f in np.asarray(result.fun)], [0.25, 0.5, 0.75])
-        best = min(np.median(peers.igd(peer, name, seeds), axis=0)[1] for peer in peers.peers_for(name))
-        print(f"| {name} |", " | ".join(f"{value:.3f}" for value in (best, *ours)), "|", flush=True)
+    """Problems on which no default was chosen, median of 3 seeds."""
+    summary(ratios(suite.UNSEEN, 3))
 
 
 def cec():
@@ -95,29 +89,47 @@ def cec():
         mean = np.mean([moocore.igd(result.run(k).pareto()[1], ref=reference) for k in range(30)])
         wins += mean < winner
         print(f"UF{i}: {mean:.5f} against {winner}", flush=True)
-    target("problems won", wins, least=6)
+        if i in (6, 8):
+            target(f"UF{i}", mean, most={6: 0.059, 8: 0.058}[i])
+    target("problems won", wins, least=8)
 
 
-def constrained():
-    """Hypervolume at 10,000 evaluations over that of pymoo's NSGA-II, median of 11 seeds."""
+def volumes(names, evaluations, seeds):
+    """Our median hypervolume over NSGA-II's. The reference point lies a tenth beyond the best front of either."""
     found = []
-    for name in suite.CONSTRAINED:
+    for name in names:
         source = suite.pymoo_problem(name)
-        result = mcbo.minimize(mcbo.interop.from_pymoo(source), max_evals=10_000, n_runs=11)
-        sets = [result.run(i).pareto()[1] for i in range(11)]
-        for seed in range(11):
+        problem = mcbo.interop.from_pymoo(source)
+        sets = [mcbo.minimize(problem, max_evals=evaluations, key=seed).pareto()[1] for seed in range(seeds)]
+        for seed in range(seeds):
             algorithm = peers.pymoo_algorithm("NSGA-II", source.n_obj)
-            f = pymoo.optimize.minimize(source, algorithm, ("n_eval", 10_000), seed=seed).F
+            f = pymoo.optimize.minimize(source, algorithm, ("n_eval", evaluations), seed=seed).F
             sets.append(np.empty((0, source.n_obj)) if f is None else f)
         best = moocore.filter_dominated(np.concatenate(sets))
         ref = best.max(axis=0) + 0.1 * np.ptp(best, axis=0)
         ours, theirs = np.median(
             np.reshape([mcbo.metrics.hypervolume(f, ref) for f in sets], (2, -1)), axis=1
         )
-        found.append(ours / theirs)
-        print(f"{name}: {found[-1]:.4f}", flush=True)
-    target("mean", np.mean(found), least=1, note=f"({np.mean(found):.4f})")
+        found.append(ours / theirs if theirs else np.inf if ours else 1)
+        print(f"{name}: {found[-1]:.3f}", flush=True)
+    # One problem on which NSGA-II fails must not make the mean.
+    target(
+        "mean, with each ratio capped at 2",
+        np.mean(np.minimum(found, 2)),
+        least=1,
+        note=f"median {np.median(found):.3f}",
+    )
     target("worst", min(found), least=0.97)
+
+
+def constrained():
+    """Hypervolume at 10,000 evaluations over that of pymoo's NSGA-II, median of 5 seeds."""
+    volumes(suite.CONSTRAINED, 10_000, 5)
+
+
+def infeasible():
+    """The same on all of pymoo's MW and DAS-CMOP problems, at 30,000 evaluations and 3 seeds."""
+    volumes(suite.INFEASIBLE, 30_000, 3)
 
 
 def pygmo_run(peer, name, generations, n=100, seed=0):
@@ -194,7 +206,7 @@ def seconds_to_reach(solver, name, level, seed):
 
 def reach():
     """Warm milliseconds to a fixed IGD, median of 3 seeds; inf if 50,000 evaluations do not reach it."""
-    solvers = ["ours", *peers.PEERS]
+    solvers, firsts = ["ours", *peers.PEERS], 0
     print("| problem, IGD |", " | ".join(solvers), "|")
     for name, level in [("zdt1", 0.01), ("zdt4", 0.01), ("uf2", 0.05), ("dtlz2", 0.08)]:
         mcbo.minimize(suite.case(name).problem, n_steps=1)
@@ -203,7 +215,9 @@ def reach():
             for solver in solvers
         ]
         print(f"| {name}, {level} |", " | ".join(f"{1e3 * t:.0f}" for t in times), "|", flush=True)
+        firsts += times[0] == min(times)
+    target("problems on which we are first", firsts, least=4)
 
 
 if __name__ == "__main__":
-    main(__doc__, timing, fronts, many, moved, unseen, luck, cec, constrained, reach)
+    main(__doc__, timing, fronts, many, moved, others, unseen, cec, constrained, infeasible, reach)

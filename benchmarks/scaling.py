@@ -1,6 +1,5 @@
 """Time and memory from 10^2 to 10^6 agents, large sweeps, and two devices."""
 
-import importlib.util
 import subprocess
 
 import matplotlib.pyplot as plt
@@ -21,26 +20,6 @@ def run(k):
     return time.perf_counter() - start
 k = max(2, 10**4 // {n}) * (1 if "{method}" == "nsga2" else 50)
 print((run(k + 1) - run(1)) / k)
-"""
-EVOMO = """
-import time, torch
-from evomo.algorithms import NSGA2
-from evox.core import Problem
-from evox.workflows import StdWorkflow
-torch.set_default_device("cuda" if torch.cuda.is_available() else "cpu")
-class ZDT1(Problem):
-    def evaluate(self, x):
-        g = 1 + 9 * x[:, 1:].mean(dim=1)
-        return torch.stack([x[:, 0], g - torch.sqrt(g * x[:, 0])], dim=1)
-workflow = StdWorkflow(NSGA2(pop_size={n}, n_objs=2, lb=torch.zeros(10), ub=torch.ones(10)), ZDT1())
-workflow.init_step()
-step, k = {method}(workflow.step), max(2, 10**4 // {n})
-step(), step()
-start = time.perf_counter()
-for _ in range(k):
-    step()
-workflow.algorithm.fit.cpu()
-print((time.perf_counter() - start) / k)
 """
 SIZES = [10**k for k in range(2, 7)]
 
@@ -65,8 +44,6 @@ def agents():
         "pygmo MOEA/D": (PYGMO, ["moead"], SIZES[:3]),
         "pygmo NSGA-II": (PYGMO, ["nsga2"], SIZES[:3]),
     }
-    if importlib.util.find_spec("evomo"):
-        solvers["EvoMO NSGA-II"] = (EVOMO, ["", "torch.compile"], SIZES[:3])
     plt.style.use("tableau-colorblind10")
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     for marker, (name, (script, methods, sizes)) in zip("os^vDx", solvers.items()):

@@ -12,7 +12,7 @@ _LINE = np.linspace(0, 1, 1000)
 
 
 def wfg_front(name):
-    """WFG1-3 at two objectives, and WFG4-9 at three."""
+    """At two objectives, or WFG4-9 at three."""
     if not name.endswith("-m2"):
         return sphere_front(1326, 3) * [2, 4, 6]
 
@@ -23,7 +23,7 @@ def wfg_front(name):
             "wfg2-m2": [convex, 1 - t * np.cos(5 * np.pi * t) ** 2],
             "wfg3-m2": [t, 1 - t],
         }
-        return np.stack(shape[name], axis=1) * [2, 4]
+        return np.stack(shape.get(name, [np.sin(np.pi * t / 2), np.cos(np.pi * t / 2)]), axis=1) * [2, 4]
 
     return curve_front(curve, by_length=True)(1000)
 
@@ -91,4 +91,45 @@ def convex():
     return Problem(lambda x: base.fun(x) ** np.array([4, 4, 2]), base.lower, base.upper), front
 
 
-PROBLEMS = {make.__name__: make for make in (fonseca, ackley, triangle, inverted, convex)}
+def _behind(lag, d, seed, shape):
+    """The front (t, shape(t)) behind a landscape, rotated about an optimum that moves along an arc with x1."""
+    rng = np.random.default_rng(seed)
+    (centre, first, second), rotation = rng.uniform(-1.5, 1.5, (3, d - 1)), _rotation(rng, d - 1)
+
+    def fun(x):
+        t = (x[0] + 5) / 10
+        z = jnp.asarray(rotation) @ (x[1:] - centre - first * jnp.cos(2 * t) - second * jnp.sin(2 * t) / 2)
+        return jnp.stack([t, shape(t)]) + lag(z)
+
+    return Problem(fun, *_box(d, 5)), np.stack([_LINE, shape(_LINE)], axis=1)
+
+
+def griewank():
+    def lag(z):
+        return ((20 * z) ** 2).sum() / 4000 + 1 - jnp.cos(20 * z / np.sqrt(np.arange(1, len(z) + 1))).prod()
+
+    return _behind(lag, 10, 5, lambda t: 1 - t**2)
+
+
+def valley():
+    return _behind(
+        lambda z: (100 * (z[1:] + 1 - (z[:-1] + 1) ** 2) ** 2 + z[:-1] ** 2).mean() / 10,
+        8,
+        6,
+        lambda t: (1 - t) ** 2,
+    )
+
+
+def powers():
+    return _behind(lambda z: (jnp.abs(z) ** np.linspace(2, 6, len(z))).sum() ** 0.5, 20, 7, lambda t: 1 - t)
+
+
+def steps():
+    return _behind(lambda z: (jnp.round(8 * z) ** 2).mean() / 16, 12, 8, lambda t: 1 - t**0.5)
+
+
+UNSEEN = [make.__name__ for make in (griewank, valley, powers, steps)]
+PROBLEMS = {
+    make.__name__: make
+    for make in (fonseca, ackley, triangle, inverted, convex, griewank, valley, powers, steps)
+}

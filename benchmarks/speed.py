@@ -50,7 +50,7 @@ def compare_runs(name, problem, rows, method, n, n_runs, widths):
     target(
         f"{name}, speed-up",
         plain / ours,
-        least=2,
+        least=4,
         note=f"{note}; NumPy, one run times {n_runs}: {numpy:.1f} s",
     )
 
@@ -87,8 +87,8 @@ def steps():
     uf7, dtlz2 = mcbo.problems.get("uf7", n_var=10), mcbo.problems.get("dtlz2")
     for name, problem, n, goal in [
         ("UF7", uf7, 4096, 4),
-        ("UF7", uf7, 65536, 50),
-        ("DTLZ2", dtlz2, 65536, 10),
+        ("UF7", uf7, 65536, 120),
+        ("DTLZ2", dtlz2, 65536, 20),
     ]:
         ours, plain, note = step_times(problem, mcbo.MCBO(**GREEDY), n, 100)
         target(f"{name}, N = {n}, speed-up", plain / ours, least=goal, note=note)

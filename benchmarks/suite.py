@@ -15,15 +15,17 @@ MANY = [f"dtlz{i}-m{m}" for m in (5, 8) for i in (1, 2, 3, 4)]
 # Their optima lie inside the box and differ from variable to variable.
 MOVED = [
     *(f"{name}-shifted" for name in ("zdt1", "zdt4", "dtlz1", "dtlz3")),
-    *(f"{name}-rotated" for name in ("zdt1", "zdt3", "dtlz2", "dtlz7", "uf1")),
+    *(f"{name}-rotated" for name in ("zdt1", "zdt3", "dtlz2", "dtlz7", "uf1", "zdt4", "dtlz1")),
 ]
 WFG = ["wfg4", "wfg6", "wfg7", "wfg9"]
-# Never used to choose a default.
-UNSEEN = [
+OTHERS = [
     *("wfg1-m2", "wfg2-m2", "wfg3-m2", "wfg5", "wfg8"),
-    *("zdt6-shifted", "zdt4-rotated", "dtlz1-rotated", "dtlz5-rotated"),
+    *("zdt6-shifted", "dtlz5-rotated"),
     *("do2dk", "fonseca", "ackley", "triangle", "inverted", "convex"),
 ]
+# Never used to choose a default.
+UNSEEN = ["wfg4-m2", "wfg7-m2", "zdt2-rotated", "dtlz3-rotated", *shapes.UNSEEN]
+INFEASIBLE = [*(f"mw{i}" for i in range(1, 15)), *(f"dascmop{i}" for i in range(1, 10))]
 CONSTRAINED = ["bnh", "srn", "tnk", "osy", "welded_beam", "truss2d", "carside", "ctp2", "mw3", "c2dtlz2"]
 
 
@@ -74,6 +76,8 @@ def pymoo_problem(name):
 
     if name.startswith("wfg"):
         return get_problem(name[:4], n_var=14, n_obj=2 if name.endswith("-m2") else 3)
+    if name.startswith("dascmop"):
+        return get_problem(name, 8)  # of its 16 levels of difficulty, the one with all three kinds at 0.5
     return SRN() if name == "srn" else get_problem(name)
 
 

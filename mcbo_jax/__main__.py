@@ -1,6 +1,8 @@
 """`python -m mcbo_jax NAME [--plot FILE]` solves a built-in problem, and prints its quality and time."""
 
 import argparse
+import contextlib
+import os
 import time
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,8 +10,9 @@ from pathlib import Path
 import jax
 
 import mcbo_jax as mcbo
+from mcbo_jax.xla.compiler import setting
 
-_METHODS = {
+_METHODS: dict[str, mcbo.Method] = {
     "auto": mcbo.AutoMCBO(),
     "mcbo": mcbo.MCBO(),
     "greedy": mcbo.MCBO(sigma=10.0, acceptance="greedy"),
@@ -25,11 +28,25 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--n-steps", type=int, default=500)
     parser.add_argument("--n-var", type=int, help="the number of variables, where it can be chosen")
     parser.add_argument("--n-obj", type=int, help="the number of objectives, where it can be chosen")
+    parser.add_argument(
+        "--no-cache", action="store_true", help="do not keep compiled programs in ~/.cache/mcbo_jax"
+    )
     parser.add_argument("--key", type=int, default=0)
     return parser
 
 
+def _use_cache() -> None:
+    """JAX's own persistent cache, unless the user has set that up already."""
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "mcbo_jax")
+    if not setting("jax_compilation_cache_dir"):
+        with contextlib.suppress(OSError):  # a home that cannot be written just means no cache
+            folder.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
 def _run(options: argparse.Namespace) -> None:
+    if not options.no_cache:
+        _use_cache()
     sizes = {
         name: getattr(options, name) for name in ("n_var", "n_obj") if getattr(options, name) is not None
     }

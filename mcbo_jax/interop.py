@@ -53,7 +53,7 @@ def from_pymoo(problem: Pymoo, *, permutation: bool | None = None, **options: Py
             _Evaluator(problem, dict.fromkeys(named), None), variables, host=True, vectorized=True, **options
         )
     lower, upper, integer = _named_bounds(named) if named else _bounds(problem)
-    if permutation is None and integer and not named and _looks_like_an_order(lower, upper):
+    if permutation is None and integer and not named and _looks_like_an_order(*_bounds(problem)[:2]):
         warnings.warn(
             "The pymoo problem has n integers from 0 to n - 1, as a permutation does. They are taken as independent. "
             "Pass permutation=True if they are an order, or permutation=False if they are not.",

@@ -81,7 +81,7 @@ def hypervolume(f: Rows | Result, ref: Rows) -> Table | float:
         if len(ref) != 2:
             raise ValueError("Under jit or grad, hypervolume takes two objectives. Use igd_plus for more.")
         return jnp.vectorize(_area, signature="(n,m),(m)->()")(f, ref)
-    volumes = [_volume(f[index], ref) for index in np.ndindex(f.shape[:-2])]
+    volumes = [_volume(np.asarray(f[index]), ref) for index in np.ndindex(f.shape[:-2])]
     return volumes[0] if f.ndim == 2 else np.reshape(volumes, f.shape[:-2])
 
 

@@ -57,7 +57,7 @@ def parallel(
 ) -> Axes:
     """Parallel coordinates: a line for each point, with each objective scaled to its range."""
     f, names = _objectives(result)
-    return _lines(f, names, _reference(reference, f), ax, label, style)
+    return _lines(f, names, reference, ax, label, style)
 
 
 def pareto_set(
@@ -81,7 +81,7 @@ def pareto_set(
     if reference is not None:
         ax.plot(
             np.ravel(reference),
-            np.zeros(len(reference)),
+            np.zeros(np.size(reference)),
             "|",
             color=_GREY,
             transform=ax.get_xaxis_transform(),
@@ -221,7 +221,7 @@ def _plain(text: str) -> str:
 
 def _variables(x: PyTree, n: int) -> tuple[np.ndarray, list[str], dict[int, list[str]]]:
     """A table of numbers and its names. Options that are no numbers are counted, and listed by their column."""
-    columns, names, options = [], [], {}
+    columns, names, options = [], list[str](), {}
     for path, leaf in jax.tree.leaves_with_path(x):
         for index in np.ndindex(leaf.shape[1:]) if isinstance(leaf, np.ndarray) else ():
             column = leaf[(slice(None), *index)]
@@ -262,7 +262,7 @@ def _reference(reference: ArrayLike | None, points: np.ndarray) -> np.ndarray | 
 
 
 def _history(result: Result, entry: str | int | None) -> tuple[np.ndarray, PyTree]:
-    if not isinstance(result, Result) or result.history is None:
+    if not isinstance(result, Result) or result.history_steps is None:
         raise ValueError("This needs a result with a history. Pass record= to minimize.")
     if entry is not None and isinstance(result.history, dict):
         checks.choice("entry", entry, result.history)
@@ -328,6 +328,7 @@ def _lines(
     style: dict[str, Style],
 ) -> Axes:
     ax, k = _axes(ax), len(names)
+    reference = _reference(reference, points)
     if not hasattr(ax, "_mcbo_ranges") or not ax.lines:  # a second front is drawn on the first one's scales
         both = points if reference is None else np.concatenate([points, reference])
         ax._mcbo_ranges = np.nanmin(both, axis=0), np.nanmax(both, axis=0)
@@ -339,7 +340,7 @@ def _lines(
         (reference, {"color": _GREY, "label": "reference"}),
         (points, {"color": _next_colour(ax), "label": label, **style}),
     ]
-    for rows, look in series[reference is None :]:
+    for rows, look in ((rows, look) for rows, look in series if rows is not None):
         heights = (rows[:: 1 + len(rows) // _MOST_LINES] - low) / np.where(high > low, high - low, 1)
         broken = np.pad(heights, ((0, 0), (0, 1)), constant_values=np.nan)
         ax.plot(

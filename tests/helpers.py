@@ -3,6 +3,7 @@
 import contextlib
 import subprocess
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,11 @@ def b_host(x):
 
 def b_rows(x):
     return np.stack([np.sum(x**2, axis=1), np.sum((x - 1) ** 2, axis=1)], axis=1)
+
+
+def hangs_near_the_edge(x):
+    time.sleep(1.5 * (x.min() == 2))
+    return b_host(x)
 
 
 def igd(f, front=FRONT):

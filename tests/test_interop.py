@@ -58,7 +58,9 @@ def test_mixed_variables():
     grades = [2, 0.5, 1]
     variables = {"r": Real(bounds=(-1, 1)), "n": Integer(bounds=(1, 3)), "on": Binary()}
     variables |= {"how": Choice(options=["weld", "cast", "bolt"]), "grade": Choice(options=grades)}
-    x, _ = minimize(from_pymoo(Mixed(vars=variables, n_obj=2)), method=MCBO(acceptance="greedy"), n_steps=40).pareto()
+    x, _ = minimize(
+        from_pymoo(Mixed(vars=variables, n_obj=2)), method=MCBO(acceptance="greedy"), n_steps=40
+    ).pareto()
     assert (set(x["how"]), set(x["grade"]), set(x["on"])) == ({"cast"}, {0.5}, {False})
 
 
@@ -76,5 +78,7 @@ def test_integer_overrides_the_problems_type():
         def _evaluate(self, x, out):
             out["F"] = [x @ x, (x - 3) @ (x - 3)]
 
-    result = minimize(from_pymoo(Whole(n_var=2, n_obj=2, xl=0, xu=9, vtype=int), integer=[0]), method=MCBO(), n_steps=3)
+    result = minimize(
+        from_pymoo(Whole(n_var=2, n_obj=2, xl=0, xu=9, vtype=int), integer=[0]), method=MCBO(), n_steps=3
+    )
     np.testing.assert_allclose(result.fun[:, 0], (result.x**2).sum(axis=1))

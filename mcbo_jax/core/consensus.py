@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mcbo_jax.core.gibbs import Sample, dense, make_sample
-from mcbo_jax.core.pruning import margin, pruned, spread_of
+from mcbo_jax.core.pruning import margin, pruned, pruned_side_by_side, spread_of
 from mcbo_jax.core.scalarization import factors
 from mcbo_jax.xla.arrays import map_rows
 from mcbo_jax.xla.platform import either, on_cpu
@@ -41,21 +41,19 @@ def in_blocks(sample: Sample, v: Array, alpha: Array, p: Array | None, *, entrie
     return block(v) if len(v) <= size else map_rows(jax.checkpoint(block), size, v)
 
 
-def adaptive(
-    sample: Sample, v: Array, alpha: Array, p: Array | None, *, entries: int, smallest: int, side_by_side: int
-) -> Array:
+def cpu_route(sample: Sample, v: Array, alpha: Array, p: Array | None) -> Array:
     """Prune, unless the sample is small or tau is so wide that most tiles would be visited."""
-    whole = functools.partial(in_blocks, sample, v, alpha, p, entries=entries)
-    if len(sample.sizes) < smallest or len(sample.sizes) * len(v) <= entries:
+    whole = functools.partial(in_blocks, sample, v, alpha, p, entries=_CPU_TABLE)
+    if len(sample.sizes) < _CPU_PRUNING:
         return whole()
     pays = margin(sample, alpha) < 0.5 * (v.max(axis=0) * spread_of(sample)[1]).max()
-    return either(pays, lambda: pruned(sample, v, alpha, p, side_by_side=side_by_side), whole)
+    return either(pays, lambda: pruned(sample, v, alpha, p), whole)
 
 
-cpu_route = functools.partial(adaptive, entries=_CPU_TABLE, smallest=_CPU_PRUNING, side_by_side=1)
-accelerator_route = functools.partial(
-    adaptive, entries=_ACCELERATOR_TABLE, smallest=_ACCELERATOR_PRUNING, side_by_side=2048
-)
+def accelerator_route(sample: Sample, v: Array, alpha: Array, p: Array | None) -> Array:
+    if len(sample.sizes) < _ACCELERATOR_PRUNING or len(sample.sizes) * len(v) <= _ACCELERATOR_TABLE:
+        return in_blocks(sample, v, alpha, p, entries=_ACCELERATOR_TABLE)
+    return pruned_side_by_side(sample, v, alpha, p, entries=5 * _ACCELERATOR_TABLE // 4)
 
 
 @jax.custom_jvp

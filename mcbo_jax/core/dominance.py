@@ -52,4 +52,6 @@ def _beaten(u: Array, index: Indices, rivals: Array, rival_index: Indices) -> Ma
     ours, theirs = as_integers(u.astype(np.float32)).T, as_integers(rivals.astype(np.float32)).T
     behind = fold(jnp.maximum, lambda a, b: b[:, None] - a, ours, theirs)
     ahead = fold(jnp.minimum, lambda a, b: b[:, None] - a, ours, theirs)
-    return jnp.where((ahead < 0) | (rival_index[:, None] < index), behind, 1).min(axis=0) <= 0
+    verdicts = jnp.where((ahead < 0) | (rival_index[:, None] < index), behind, 1)
+    # A CPU vectorizes only the minimum, and a GPU's compiler does not finish with it.
+    return on_cpu(lambda: verdicts.min(axis=0) <= 0, lambda: (verdicts <= 0).any(axis=0))

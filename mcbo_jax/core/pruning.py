@@ -42,9 +42,9 @@ def spread_of(sample: Sample) -> tuple[Array, Array]:
     return low, (counts * (sample.sizes - low) / jnp.maximum(counts.sum(), 1)).sum(axis=0)
 
 
-def pruned(sample: Sample, v: Array, alpha: Array, p: Array | None, *, side_by_side: int) -> Array:
-    """The consensus points, with `side_by_side` blocks of weights in flight at once."""
-    tiles = _tiles(sample)
+def pruned(sample: Sample, v: Array, alpha: Array, p: Array | None) -> Array:
+    """The consensus points, one block of weights after another."""
+    tiles = _tiles(sample, math.isqrt(-(-len(sample.sizes) // TILE)))
     tile_corners = least(tiles.sizes, axis=2)
     group_corners = least(tile_corners, axis=1)
     tau = margin(sample, alpha)
@@ -54,31 +54,70 @@ def pruned(sample: Sample, v: Array, alpha: Array, p: Array | None, *, side_by_s
 
         def visit_group(group: Array, running: _Running) -> _Running:
             def visit_tile(tile: Array, running: _Running) -> _Running:
-                values = table(tiles.sizes[group, tile], v, p)
-                best = jnp.minimum(running.best, least(values, axis=0))
-                carried = running.sums * jnp.exp(-alpha * (running.best - best))
-                return _Running(best, carried + gibbs_sums(tiles.masses[group, tile], values, best, alpha))
+                return _added(
+                    Sample(tiles.masses[group, tile], tiles.sizes[group, tile]), v, alpha, p, running
+                )
 
             return _best_first(table(tile_corners[group], v, p), tau, visit_tile, running)
 
-        limit = jnp.full(BLOCK, jnp.finfo(v.dtype).max, v.dtype)
-        start = _Running(limit, jnp.zeros((len(sample.masses), BLOCK), v.dtype))
-        return gibbs_mean(_best_first(table(group_corners, v, p), tau, visit_group, start).sums)
+        return gibbs_mean(_best_first(table(group_corners, v, p), tau, visit_group, _nothing(sample)).sums)
 
+    return _in_weight_order(lambda blocks: lax.map(solve, blocks), v)
+
+
+def pruned_side_by_side(sample: Sample, v: Array, alpha: Array, p: Array | None, *, entries: int) -> Array:
+    """The same for an accelerator: many blocks walk at once, and take a whole group at a time.
+
+    So there is one loop, of few trips, with about `entries` of the table in each. If nothing can be pruned, it
+    does just the work of the dense route.
+    """
+    tiles = _tiles(sample, math.isqrt(-(-len(sample.sizes) // TILE)) // 2 + 1)
+    tile_corners, tau = least(tiles.sizes, axis=2), margin(sample, alpha)
+    n, per_group = tile_corners.shape[:2]
+    groups = Sample(
+        jnp.swapaxes(tiles.masses, 1, 2).reshape(n, len(sample.masses), -1),
+        tiles.sizes.reshape(n, per_group * TILE, -1),
+    )
+
+    def solve(block: Array) -> Array:
+        def visit(group: Array, running: _Running) -> _Running:
+            return _added(Sample(groups.masses[group], groups.sizes[group]), block.T, alpha, p, running)
+
+        return gibbs_mean(
+            _best_first(table(least(tile_corners, axis=1), block.T, p), tau, visit, _nothing(sample)).sums
+        )
+
+    at_once = max(1, entries // (BLOCK * per_group * TILE))
+    return _in_weight_order(lambda blocks: map_rows(jax.vmap(solve), at_once, blocks), v)
+
+
+def _in_weight_order(solve: Callable[[Array], Array], v: Array) -> Array:
     order = curve_order(direction(v))
-    blocks = in_groups(v[order], BLOCK)
-    points = lax.map(solve, blocks) if side_by_side == 1 else map_rows(jax.vmap(solve), side_by_side, blocks)
+    points = solve(in_groups(v[order], BLOCK))
     return points.reshape(-1, points.shape[-1])[inverse(order)]
 
 
-def _tiles(sample: Sample) -> Sample:
+def _nothing(sample: Sample) -> _Running:
+    dtype = sample.sizes.dtype
+    return _Running(
+        jnp.full(BLOCK, jnp.finfo(dtype).max, dtype), jnp.zeros((len(sample.masses), BLOCK), dtype)
+    )
+
+
+def _added(agents: Sample, v: Array, alpha: Array, p: Array | None, running: _Running) -> _Running:
+    values = table(agents.sizes, v, p)
+    best = jnp.minimum(running.best, least(values, axis=0))
+    carried = running.sums * jnp.exp(-alpha * (running.best - best))
+    return _Running(best, carried + gibbs_sums(agents.masses, values, best, alpha))
+
+
+def _tiles(sample: Sample, per_group: int) -> Sample:
     """The sample with leading axes (group, tile). Two levels keep the bounds at N^1.5 in all."""
     n = len(sample.sizes)
     low, spread = spread_of(sample)
     counts = sample.masses[-1, :, None] > 0
     offsets = jnp.where(counts, sample.sizes - low, 0) / jnp.where(spread > 0, spread, 1)
     order = curve_order(direction(offsets), last=~counts[:, 0])
-    per_group = math.isqrt(-(-n // TILE))
     order = jnp.pad(order, (0, -n % (per_group * TILE)), constant_values=n).reshape(-1, per_group, TILE)
     sizes = sample.sizes.at[order].get(mode="fill", fill_value=np.inf)
     masses = sample.masses.T.at[order].get(mode="fill", fill_value=0)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcbo_jax.xla.tracing import PyTree
+from mcbo_jax.xla.arrays import Rows
+from mcbo_jax.xla.tracing import PyTree, Table
 
 Number: TypeAlias = float | Array  # an array under vmap and grad
 Positions: TypeAlias = Array  # (n, d)
@@ -77,6 +78,6 @@ class Discrete(NamedTuple):
         return sorted([*self.integers, *self.choices, *orders])
 
 
-def by_row(values: Array, like: Array) -> Array:
+def by_row(values: Rows, like: Table) -> Rows:
     """One value for each row, shaped to broadcast against `like`."""
     return values.reshape(values.shape + (1,) * (like.ndim - values.ndim))

@@ -46,10 +46,13 @@ class Caller:
         lead, (n, d) = asked.shape[:-2], asked.shape[-2:]
         x = np.array(asked).reshape(self._n_runs, n, d)
         paid, hashes = np.repeat(due.reshape(-1, 1), n, axis=1), {}
-        for run in np.flatnonzero(due) if self._ledgers else ():
+        for run in np.flatnonzero(due).tolist() if self._ledgers else ():
             ledger = self._ledgers[run]
             if job.plan.traits.explores:
-                seed = [*np.reshape(state.key, (-1, 2))[run], int(np.ravel(state.step)[run]) + 1]
+                seed = [
+                    *np.asarray(state.key).reshape(-1, 2)[run],
+                    int(np.asarray(state.step).reshape(-1)[run]) + 1,
+                ]
                 x[run] = ledger.renewed(x[run], np.random.default_rng(seed))
             hashes[run] = ledger.grid.hashes(ledger.grid.cells(x[run]))
             paid[run] = ledger.unknown(hashes[run])
@@ -103,9 +106,12 @@ class Caller:
         # Under `disable_jit`, a JAX objective is called as it is written, with known values.
         words = None
         if job.problem.noisy:
-            keys = zip(np.reshape(state.key, (-1, 2)), np.ravel(state.step))
+            keys = zip(np.asarray(state.key).reshape(-1, 2), np.asarray(state.step).reshape(-1))
             words = np.stack(
-                [steps.words(job.plan, state.replace(key=k, step=s), paid.shape[1]) for k, s in keys]
+                [
+                    np.asarray(steps.words(job.plan, state.replace(key=k, step=s), paid.shape[1]))
+                    for k, s in keys
+                ]
             )[paid]
 
         def call(x: PyTree, words: PyTree) -> Values:

@@ -36,7 +36,7 @@ class CompiledEngine(Engine):
         )
 
     def start(self, key: Table, origin: np.ndarray, numbers: np.ndarray | None) -> Leg:
-        program, own = self.program(_start, self.output.keep), self.split(numbers)
+        program, own = self.program(_start, self.output.keep, once=True), self.split(numbers)
         shared = self.place((key, origin))
         if program.is_new and not self.job.traced:
             compile_side_by_side(self._lowered(self.setups[0], own[0], *shared))
@@ -64,7 +64,7 @@ class CompiledEngine(Engine):
 
     def _lowered(self, setup: Setup, *operands: PyTree) -> Iterator[jax.stages.Lowered]:
         """The three programs of a solve. The loop takes longest to compile, and so comes as early as it can."""
-        start = self.program(_start, self.output.keep)
+        start = self.program(_start, self.output.keep, once=True)
         placement = jax.tree.leaves(setup)[-1]
         sharding = placement.sharding if placement.committed else None
         shapes = start.trace(setup, *operands).out_info[0]
@@ -74,11 +74,11 @@ class CompiledEngine(Engine):
         piece = self._piece(0, 0, range(0), setup.tol is None)
         yield start.lower(setup, *operands)
         yield self.program(loop.advance, self._shape).lower(setup, state, piece)
-        yield self.program(steps.finish).lower(setup, state)
+        yield self.finisher().lower(setup, state)
 
     def _piece(self, start: int, stop: int, marks: range, lockstep: bool) -> loop.Piece:
-        first, last, mark, every = np.int32(
-            [start, stop, min(marks.start, MOST_STEPS), min(self.output.every, MOST_STEPS)]
+        first, last, mark, every = np.array(
+            [start, stop, min(marks.start, MOST_STEPS), min(self.output.every, MOST_STEPS)], np.int32
         )
         return loop.Piece(first, last, first if lockstep else None, self._record, mark, every)
 

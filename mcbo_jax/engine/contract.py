@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from mcbo_jax.core.types import Points, Positions
 from mcbo_jax.methods.base import Method
 from mcbo_jax.methods.context import Context
-from mcbo_jax.xla.tracing import PyTree
+from mcbo_jax.xla.tracing import PyTree, flattened
 
 
 def first_state(method: Method, state: PyTree, context: Context) -> PyTree:
@@ -34,7 +34,7 @@ def proposals(method: Method, x: PyTree, context: Context) -> Positions:
 
 def next_state(method: Method, new: PyTree, old: PyTree) -> PyTree:
     """With the types of the old one."""
-    if jax.tree.structure(new) != jax.tree.structure(old):
+    if flattened(new)[1] != flattened(old)[1]:
         raise ValueError(
             f"{type(method).__name__}.tell returned {jax.tree.structure(new)}, but start returned "
             f"{jax.tree.structure(old)}. Return the same structure, and build Points with take and replace."

@@ -54,14 +54,16 @@ def by_shards(shards: int, function: Callable[..., T], *trees: PyTree) -> T:
     return jax.tree.map(gathered, function(*jax.tree.map(mine, trees)))
 
 
-def home_of(mesh: Mesh | None, *trees: PyTree) -> Sharding | None:
-    """Where the result should lie: with the arrays that the user put somewhere, or else among `devices`."""
+def home_of(mesh: Mesh | None, callers_mesh: Mesh | None, *trees: PyTree) -> Sharding | None:
+    """Where the result should lie: on the caller's mesh, with arrays that were put somewhere, or among `devices`."""
+    if callers_mesh is not None and not spans_processes(callers_mesh):
+        return NamedSharding(callers_mesh, PartitionSpec())
     for leaf in jax.tree.leaves(trees):
         if isinstance(leaf, Array) and not is_traced(leaf) and leaf.committed and leaf.is_fully_addressable:
             if isinstance(leaf.sharding, NamedSharding):
                 return NamedSharding(leaf.sharding.mesh, PartitionSpec())
             return SingleDeviceSharding(min(leaf.devices(), key=lambda device: device.id))
-    if mesh is None or spans_processes(mesh) or _default_device() in mesh.devices.flat:
+    if mesh is None or spans_processes(mesh) or _default_device() in list(mesh.devices.flat):
         return None
     return SingleDeviceSharding(mesh.devices.flat[0])
 
@@ -77,19 +79,12 @@ def _default_device() -> jax.Device:  # type: ignore[valid-type]
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
-def _is_under_a_mesh() -> bool:
-    return not jax.sharding.get_abstract_mesh().empty
-
-
 @contextlib.contextmanager
-def own_mesh(mesh: Mesh | None, traced: bool) -> Iterator[Callable[[], contextlib.AbstractContextManager]]:
-    """Set aside a mesh that the caller has set, which would clash with that of `devices`. It yields the way back."""
-    if mesh is None or traced or not _is_under_a_mesh():
-        yield contextlib.nullcontext
-        return
-    theirs = jax.sharding.get_mesh()
-    with jax.set_mesh(None):
-        yield lambda: jax.set_mesh(theirs)
+def own_mesh(mesh: Mesh | None, staged: bool) -> Iterator[Mesh | None]:
+    """It yields a mesh that the caller has set, and sets that aside if it would clash with that of `devices`."""
+    theirs = None if staged or jax.sharding.get_abstract_mesh().empty else jax.sharding.get_mesh()
+    with contextlib.nullcontext() if mesh is None or theirs is None else jax.set_mesh(None):
+        yield theirs
 
 
 def placed(mesh: Mesh | None, home: Sharding | None, tree: T) -> T:

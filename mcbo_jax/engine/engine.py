@@ -1,7 +1,6 @@
 """The programs of a solve, applied to every chunk of runs."""
 
 import abc
-import contextlib
 import functools
 from collections.abc import Callable, Hashable
 from typing import NamedTuple, TypeVar
@@ -95,13 +94,17 @@ class Engine(abc.ABC):
     def saved(self, states: list[State]) -> State:
         return self.join(states)
 
-    def program(self, function: Callable[..., PyTree], *static: Hashable) -> Program:
+    def program(self, function: Callable[..., PyTree], *static: Hashable, once: bool = False) -> Program:
         """`function(*static, plan, setup, own, *shared)`, lifted over the runs of a chunk."""
-        name = function, static, self.runs
+        name = function, static, self.runs, once
         if name not in self._programs:
             lifted = self.runs.lift(functools.partial(function, *static, self.job.plan))
-            self._programs[name] = program(self.job, name, lifted)
+            self._programs[name] = program(self.job, name, lifted, once=once and not self.batched)
         return self._programs[name]
+
+    def finisher(self) -> Program:
+        """Beyond two objectives, picking even points is real work."""
+        return self.program(steps.finish, once=self.job.plan.facts.n_objectives <= 2)
 
     def call(self, program: Program, own: list[PyTree], *shared: PyTree) -> list[PyTree]:
         if self.job.traced:
@@ -143,7 +146,7 @@ class Engine(abc.ABC):
         """The user's view. `early` is why the runs end before their budget does."""
         job = self.job
         (rows, weights, status), state = (
-            self.join(self.call(self.program(steps.finish), states)),
+            self.join(self.call(self.finisher(), states)),
             self.saved(states),
         )
         n_steps = state.step
@@ -179,9 +182,9 @@ class Engine(abc.ABC):
         """A JAX objective's arrays as JAX arrays, where the user expects them."""
         if self.job.traced or self.job.in_numpy:
             return tree
-        home = self.job.home if self.job.callers_mesh is contextlib.nullcontext else None
-        with self.job.callers_mesh():
-            return jax.tree.map(lambda a: jax.device_put(a, home) if isinstance(a, np.ndarray) else a, tree)
+        return jax.tree.map(
+            lambda a: jax.device_put(a, self.job.home) if isinstance(a, np.ndarray) else a, tree
+        )
 
 
 def first_state(plan: Plan, setup: Setup, number: Array | None, key: Array, origin: Array) -> State:

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mcbo_jax.core.feasibility import has_failed
 from mcbo_jax.core.types import by_row
 from mcbo_jax.engine import steps
 from mcbo_jax.engine.plan import Plan, Setup
 from mcbo_jax.engine.result import Rows
-from mcbo_jax.engine.state import State
-from mcbo_jax.xla.platform import repeat
+from mcbo_jax.engine.state import State, add_all, add_product
+from mcbo_jax.xla.platform import repeat, times
 from mcbo_jax.xla.traces import Traced
 from mcbo_jax.xla.tracing import PyTree
 
@@ -45,7 +46,10 @@ class Tape(NamedTuple):
 
 
 class _Carry(NamedTuple):
-    count: Array  # the state's step again. Under `vmap` it stays one number, and so branches stay branches
+    """The counts are kept apart from the state, in forms that take no kernel of their own."""
+
+    done: Array  # steps. Under `vmap` this stays one number, and so branches stay branches
+    failures: Array  # for each row of the proposals
     state: State
     tape: Tape
 
@@ -56,32 +60,47 @@ def advance(shape: Shape, plan: Plan, setup: Setup, state: State, piece: Piece) 
     period, phase = (_BLOCK, 0) if review is None else (review.period, review.phase)
 
     def going(stop: Array) -> Callable[[_Carry], Array]:
-        return lambda at: (at.count < stop) & ~jnp.asarray(steps.stopped(setup, at.state))
+        return lambda at: (at.done < stop) & ~jnp.asarray(steps.stopped(setup, at.state))
 
     def one_step(at: _Carry) -> _Carry:
-        state, new = steps.step(plan, setup, at.state.replace(step=at.count))
-        return _Carry(at.count + 1, state, _written(plan, setup, at.tape, piece, at.count + 1, state, new))
+        after, new = steps.step(plan, setup, at.state.replace(step=at.done))
+        tape = _written(plan, setup, at.tape, piece, at.done + 1, after, new)
+        changed = at.state.replace(memory=after.memory, scale=after.scale, stopping=after.stopping)
+        return _Carry(at.done + 1, at.failures + has_failed(new.violation), changed, tape)
 
     def block(at: _Carry) -> _Carry:
-        end = at.count + period - (at.count - phase) % period
+        end = at.done + period - (at.done - phase) % period
         at = repeat(going(jnp.minimum(end, piece.stop)), one_step, at, most=period)
-        return (
-            at
-            if review is None
-            else at._replace(state=steps.review_if(plan, setup, at.state, at.count == end))
-        )
+        if review is None:
+            return at
+        reviewed = steps.review_if(plan, setup, at.state.replace(step=at.done), at.done == end)
+        return at._replace(state=at.state.replace(memory=reviewed.memory))
 
-    count = state.step if piece.lockstep is None else piece.lockstep
-    at = _Carry(count, state, _blank_tape(shape, plan, setup, state, piece))
-    if shape.span is None:
+    first = state.step if piece.lockstep is None else piece.lockstep
+    at = _Carry(
+        first,
+        jnp.zeros(plan.traits.proposals, np.uint32),
+        state,
+        _blank_tape(shape, plan, setup, state, piece),
+    )
+    if review is None and piece.lockstep is not None:  # no block need end early
+        at = times(piece.stop - first if shape.span is None else shape.span[1] - shape.span[0], one_step, at)
+    elif shape.span is None:
         at = lax.while_loop(going(piece.stop), block, at)
-    else:
+    elif shape.span[1] > shape.span[0]:
         blocks = (shape.span[1] - phase - 1) // period - (shape.span[0] - phase) // period + 1
-        at = lax.scan(lambda at, _: (block(at), None), at, length=blocks * (shape.span[1] > shape.span[0]))[0]
+        at = lax.scan(lambda at, _: (block(at), None), at, length=blocks)[0]
+    made = (at.done - first).astype(np.uint32)
+    counts = {
+        "evals": add_product(state.evals, made, plan.traits.proposals),
+        "grads": add_product(state.grads, made, plan.traits.gradients),
+        "failed": add_all(state.failed, at.failures),
+    }
+    at = at._replace(state=at.state.replace(step=at.done, **counts))
     if piece.record is None or piece.lockstep is not None:
         return at.state, at.tape
     # A run that has stopped repeats its last entry.
-    beyond = piece.first_mark + piece.every * lax.iota(np.int32, shape.n_records) > at.count
+    beyond = piece.first_mark + piece.every * lax.iota(np.int32, shape.n_records) > at.done
     last = _entry(plan, setup, at.state, piece)
     records = jax.tree.map(lambda all, one: jnp.where(by_row(beyond, all), one, all), at.tape.records, last)
     return at.state, at.tape._replace(records=records)

@@ -2,8 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +34,7 @@ class Plan:
     names: tuple[str, ...] | None
     platform: str | None  # None under a caller's transformation, which may be lowered for any
     shards: int = 1  # over how many devices the agents are spread
+    small: bool = False  # whether compiling takes far longer than a usual run
     unrolled: bool = False
     content: Hashable = None  # of a user's own method, and of derivative rules if the programs use them
     forward_only: bool = False  # whether a smooth objective has no reverse mode
@@ -79,7 +79,6 @@ class Job(NamedTuple):
     budget: Budget = Budget()
     like: Values | None = None  # the form of the objective's values, once that is known
     closes_over_tracers: bool = False  # whether a user's own method does
-    callers_mesh: Callable[[], AbstractContextManager] = nullcontext  # see `devices.own_mesh`
 
     @property
     def n_steps(self) -> int:

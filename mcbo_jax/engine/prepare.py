@@ -20,7 +20,7 @@ from mcbo_jax.methods.base import Method
 from mcbo_jax.methods.context import Facts
 from mcbo_jax.methods.mcbo.method import MCBO
 from mcbo_jax.methods.settings import unchecked_replace
-from mcbo_jax.methods.tuning import specialized, traits_of
+from mcbo_jax.methods.tuning import Traits, specialized, traits_of
 from mcbo_jax.model import checks, derivatives, tables
 from mcbo_jax.model.arguments import Arguments, is_number
 from mcbo_jax.model.evaluation import Values
@@ -29,7 +29,7 @@ from mcbo_jax.model.objective import Objective, trace_objective
 from mcbo_jax.model.outputs import Reader
 from mcbo_jax.model.problem import Problem, placed_bounds
 from mcbo_jax.model.space import make_box, make_space
-from mcbo_jax.xla.fingerprint import fingerprint
+from mcbo_jax.xla.fingerprint import fingerprint, is_slight
 from mcbo_jax.xla.traces import Traced, has_custom_rules_in
 from mcbo_jax.xla.tracing import PyTree, Table, default_dtype, is_traced, namespace
 
@@ -54,6 +54,7 @@ def prepare(
     *,
     traced: bool,
     mesh: Mesh | None = None,
+    callers_mesh: Mesh | None = None,
     spread_agents: bool = False,
     dtype: np.dtype | None = None,
     others: PyTree = None,
@@ -94,8 +95,19 @@ def prepare(
     def cast(value: PyTree) -> PyTree:
         return None if value is None else namespace(value).asarray(value, dtype)
 
-    home = devices.home_of(mesh, placed_bounds(problem), args, request.x0, request.weights, objective, others)
-    plan = Plan(facts, traits, n_first, problem.maximize, problem.names, None, shards)
+    home = devices.home_of(
+        mesh, callers_mesh, placed_bounds(problem), args, request.x0, request.weights, objective, others
+    )
+    plan = Plan(
+        facts,
+        traits,
+        n_first,
+        problem.maximize,
+        problem.names,
+        None,
+        shards,
+        _is_small(facts, traits, objective),
+    )
     setup = Setup(
         _with_dtype(method, dtype),
         box,
@@ -220,6 +232,12 @@ def key_words(key: PyTree) -> Table:
     raise TypeError(f"key must be an int or one JAX key, got {key!r:.80}. For several runs, pass n_runs.")
 
 
+def _is_small(facts: Facts, traits: Traits, objective: Objective | Callback | None) -> bool:
+    """The default method is many small kernels. An objective with real work in it gets the compiler's full effort."""
+    is_light = not isinstance(objective, Objective) or all(is_slight(t.code.jaxpr) for t in objective.traces)
+    return traits.explores and facts.n_agents <= 512 and facts.n_variables <= 128 and is_light
+
+
 def _n_agents(given: object, weights: Table | None) -> int:
     if given is None:
         return DEFAULT_AGENTS if weights is None else len(weights)
@@ -308,7 +326,7 @@ def _with_content(job: Job, like: Values) -> Job:
     setup = job.setup._replace(
         method=unchecked_replace(method, **{k: _AnyFunction(v) for k, v in static.items()})
     )
-    sizes = []
+    sizes: list[int] = []
 
     def rehearsal(setup: Setup, key: jax.Array, zero: jax.Array) -> PyTree:
         state = steps.empty(setup, key, key)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcbo_jax.engine.plan import Job
 from mcbo_jax.model.host import Callback
-from mcbo_jax.xla.compiler import quick_options
+from mcbo_jax.xla.compiler import Effort, options
 from mcbo_jax.xla.platform import tracing_for
 from mcbo_jax.xla.tracing import PyTree, default_dtype
 
@@ -21,12 +21,14 @@ _LOCK = threading.Lock()
 class Program:
     """A jitted function that runs under the solver's own settings, whatever the caller's are."""
 
-    def __init__(self, function: Callable[..., PyTree], platform: str | None, dtype: np.dtype) -> None:
+    def __init__(
+        self, function: Callable[..., PyTree], platform: str | None, dtype: np.dtype, effort: Effort
+    ) -> None:
         def mcbo_program(*operands: PyTree) -> PyTree:
             with tracing_for(platform), numpy_rules():
                 return function(*operands)
 
-        self._jitted, self._dtype = jax.jit(mcbo_program, compiler_options=quick_options(platform)), dtype
+        self._jitted, self._dtype = jax.jit(mcbo_program, compiler_options=options(effort)), dtype
         self.is_new = True
 
     def __call__(self, *operands: PyTree) -> PyTree:
@@ -45,14 +47,20 @@ class Program:
             return self._jitted.lower(*operands)
 
 
-def program(job: Job, name: Hashable, function: Callable[..., PyTree]) -> Program:
-    """The most recently used are kept. `function` may depend on the job's plan and on `name` alone."""
+def program(job: Job, name: Hashable, function: Callable[..., PyTree], *, once: bool = False) -> Program:
+    """The most recently used are kept. `function` may depend on the job's plan and on `name` alone.
+
+    `once` tells that a solve calls it just once.
+    """
     plan = job.plan
+    effort = (
+        Effort.FULL if plan.platform != "cpu" or not plan.small else Effort.LEAST if once else Effort.QUICK
+    )
     if isinstance(job.setup.objective, Callback):  # it equals no other, and holds the user's function
-        return Program(function, plan.platform, plan.facts.dtype)
+        return Program(function, plan.platform, plan.facts.dtype, effort)
     key = name, plan, jax.tree.structure(job.setup)
     with _LOCK:
-        found = _PROGRAMS.pop(key, None) or Program(function, plan.platform, plan.facts.dtype)
+        found = _PROGRAMS.pop(key, None) or Program(function, plan.platform, plan.facts.dtype, effort)
         _PROGRAMS[key] = found
         if len(_PROGRAMS) > _MOST_KEPT:
             del _PROGRAMS[next(iter(_PROGRAMS))]

@@ -73,6 +73,23 @@ def add(counter: Array, amount: ArrayLike) -> Array:
     return counter + jnp.where(np.array([True, False]), step, (counter[0] + step < step).astype(np.uint32))
 
 
+def add_product(counter: Array, times: Array, size: int) -> Array:
+    """Add `times * size`, by halves of each, whose products fit in a word."""
+    (a, b), (c, d) = (times >> 16, times & 0xFFFF), map(np.uint32, divmod(size, 2**16))
+    return _add_shifted(_add_shifted(add(counter, b * d), a * d), b * c).at[1].add(a * c)
+
+
+def add_all(counter: Array, amounts: Array) -> Array:
+    """Add their sum. In floats it is rough, but tells how often the exact sum has wrapped."""
+    low = amounts.sum(dtype=np.uint32)
+    wraps = jnp.round((amounts.astype(np.float32).sum() - low.astype(np.float32)) * 2.0**-32)
+    return add(counter, low).at[1].add(wraps.astype(np.uint32))
+
+
+def _add_shifted(counter: Array, amount: Array) -> Array:
+    return add(counter, amount << 16).at[1].add(amount >> 16)
+
+
 def total(counter: Table) -> Table:
     if is_traced(counter):
         return counter[..., 0].astype(int)

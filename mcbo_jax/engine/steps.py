@@ -35,7 +35,9 @@ class Told(NamedTuple):
 
 def empty(setup: Setup, key: Array, origin: Array) -> State:
     zero = jnp.zeros(2, np.uint32)
-    return State(key, jnp.asarray(-1, np.int32), zero, zero, zero, jnp.stack(setup.box[:2]), origin[:2], origin[-2:])
+    return State(
+        key, jnp.asarray(-1, np.int32), zero, zero, zero, jnp.stack(setup.box[:2]), origin[:2], origin[-2:]
+    )
 
 
 def ask(plan: Plan, setup: Setup, state: State) -> Positions:
@@ -49,7 +51,12 @@ def ask(plan: Plan, setup: Setup, state: State) -> Positions:
     x = contract.proposals(setup.method, setup.method.ask(state.memory, context), context)
     x = x if plan.traits.confines else jnp.clip(x, setup.box.lower, setup.box.upper)
     anywhere = jnp.clip(
-        low + (high - low) * context.source.rough_uniform(_SAMPLE, x.shape, x.dtype), low, high
+        low
+        + (high - low)
+        * (context.source.hashed(_SAMPLE, x.shape) >> 8).astype(np.int32).astype(x.dtype)
+        * 2.0**-24,
+        low,
+        high,
     )
     return jnp.where(_blind(setup, state), anywhere, x)
 
@@ -72,7 +79,7 @@ def tell(
 ) -> Told:
     """The next state, before any review. `paid` marks the rows that cost a call, if not all did."""
     cast = [jnp.asarray(field, plan.facts.dtype) for field in values[:3]]
-    values = Values(*cast, jax.tree.map(jnp.asarray, values.aux))
+    values = Values(*cast)._replace(aux=jax.tree.map(jnp.asarray, values.aux))
     after, new = (_begin if state.memory is None else _go_on)(plan, setup, state, x, values)
     failed = has_failed(new.violation)
     counts = {
@@ -160,7 +167,9 @@ def _begin(plan: Plan, setup: Setup, state: State, x: Positions, values: Values)
     context = _context(plan, setup, state, earlier=known, constraints=_scaled(values, scale))
     sample, n = known, plan.facts.n_agents
     if len(x) != n:
-        sample = known.take(best_for_weights(known, context.weights) if len(x) > n else np.arange(n) % len(x))
+        sample = known.take(
+            best_for_weights(known, context.weights) if len(x) > n else jnp.arange(n) % len(x)
+        )
     memory = contract.first_state(setup.method, setup.method.start(sample, context), context)
     found = {"scale": scale, "stopping": first_stopping_state(known.f), "widths": values.widths}
     return state.replace(memory=memory, witness=witness, **found), known.take(slice(len(x) - paid_for, None))

@@ -36,7 +36,7 @@ class StepwiseEngine(Engine):
             self._caller = Caller(job, self.n_runs)
 
     def start(self, key: Table, origin: np.ndarray, numbers: np.ndarray | None) -> Leg:
-        return Leg(self.call(self.program(first_state), [numbers], key, origin))
+        return Leg(self.call(self.program(first_state, once=True), [numbers], key, origin))
 
     def resume(self, state: State) -> list[State]:
         self._caller.restore(state.ledger, self.batched)
@@ -73,7 +73,7 @@ class StepwiseEngine(Engine):
 
     def ask(self, state: State) -> Table:
         self.learn(state.like)
-        return self._run(steps.ask, state)
+        return self.program(steps.ask, once=state.memory is None)(self.setups[0], state)
 
     def tell(
         self,
@@ -96,7 +96,7 @@ class StepwiseEngine(Engine):
         state = _fitted(state, like)
         self.learn(like)
         first, own = state.memory is None, (state, x, values, paid, None if state.memory is None else due)
-        program = self.program(_tell, self.output.keep)
+        program = self.program(_tell, self.output.keep, once=first)
         if first and program.is_new and not self.job.traced:
             compile_side_by_side(self._lowered(program, own, like))
         (state, rows), review = self.call(program, [own])[0], self.job.plan.traits.review
@@ -132,10 +132,10 @@ class StepwiseEngine(Engine):
         )
         yield begin.lower(setup, own)
         yield self.program(steps.ask).lower(setup, state)
-        yield begin.lower(setup, (state, *later))
+        yield self.program(_tell, self.output.keep).lower(setup, (state, *later))
         if self.job.plan.traits.review is not None:
             yield self.program(steps.review).lower(setup, state)
-        yield self.program(steps.finish).lower(setup, state)
+        yield self.finisher().lower(setup, state)
 
     def _record(self, state: State) -> PyTree:
         record = self.output.record

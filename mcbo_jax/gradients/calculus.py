@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from mcbo_jax.model.derivatives import Order, row_jacobians
 from mcbo_jax.model.objective import Objective
 from mcbo_jax.xla.random import Source
-from mcbo_jax.xla.tracing import PyTree
+from mcbo_jax.xla.tracing import PyTree, flattened
 
 T = TypeVar("T")
 _NOISY_DRAWS = 32
@@ -34,7 +34,7 @@ class Function:
         ]
 
     def __call__(self, inputs: list[Array], x: Array) -> Array:
-        leaves, structure = jax.tree.flatten(self.objective)
+        leaves, structure = flattened(self.objective)
         supply = iter(inputs)
         objective = structure.unflatten(
             [next(supply) if varies else leaf for leaf, varies in zip(leaves, self.varied)]

@@ -55,7 +55,9 @@ def with_gradient(job: Job, result: Result) -> Result:
             raise TypeError(_NO_DERIVATIVE)
         (setup, rows), change = _first_order(primals), changes[0]
         leaves = jax.tree.leaves(change.objective)
-        varied = tuple(not isinstance(t, SymbolicZero) and jax.typeof(t).dtype != jax.dtypes.float0 for t in leaves)
+        varied = tuple(
+            not isinstance(t, SymbolicZero) and jax.typeof(t).dtype != jax.dtypes.float0 for t in leaves
+        )
         box, weights = jax.tree.map(_instantiated, (change.box, change.weights))
         moved = Changes([t for t, varies in zip(leaves, varied) if varies], box, weights)
         return (primals[1].x, primals[1].fun), _for_each_run(

@@ -65,7 +65,8 @@ def factorized(hessian: Array, blocks: Blocks) -> Factors:
     scale = lax.fori_loop(0, 4, balance, jnp.ones(live.shape, dtype))
     diagonal = jnp.where(live, damping(dtype) * np.where(np.arange(d + 1 + k) <= d, 1, -1).astype(dtype), 1)
     matrix = matrix * scale[:, None] * scale[..., None] + diagonal[:, None] * jnp.eye(d + 1 + k, dtype=dtype)
-    return Factors(*jax.vmap(jax.scipy.linalg.lu_factor)(matrix), scale)
+    lu, pivots = jax.vmap(jax.scipy.linalg.lu_factor)(matrix)
+    return Factors(lu, pivots, scale)
 
 
 def iterated(

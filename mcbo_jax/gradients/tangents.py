@@ -80,7 +80,7 @@ def tangents(route: Route, plan: Plan, setup: Setup, rows: Returned, change: Cha
         at[3] + jnp.inf,
         at[4] + jnp.inf,
     )
-    push = problem.calculus.hessian(jax.grad(lagrangian), at, scales)
+    push: Callable[[PyTree], PyTree] = problem.calculus.hessian(jax.grad(lagrangian), at, scales)
     held, *still = jax.tree.map(jnp.zeros_like, (terms.parameters, *at[3:]))
 
     def respond(parameters: PyTree) -> tuple[Array, Array]:
@@ -123,7 +123,7 @@ def _found(route: Route, plan: Plan, setup: Setup, rows: Returned) -> _Found:
         terms = weighted(f, rows.feasible, rows.weights, None if method.p is None else jnp.asarray(method.p))
     kinds = np.repeat([0, 1, 2], [facts.n_objectives, facts.n_inequalities, facts.n_equalities])
     usable = jnp.pad(terms.usable, ((0, 0), (0, facts.n_constraints)), constant_values=True)
-    frozen = np.isin(np.arange(facts.n_variables), route.frozen) | (box.lower == box.upper)
+    frozen = (box.lower == box.upper) | np.isin(np.arange(facts.n_variables), route.frozen)
     conditions = functools.partial(_conditions, plan, terms, terms.parameters)
     roles, inputs = kkt.Roles(kinds == 0, kinds == 2, usable, frozen), plain.inputs
     problem = kkt.Problem(lambda x: conditions(function(inputs, x)), Calculus(route.order), box, roles)

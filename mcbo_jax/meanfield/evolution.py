@@ -85,13 +85,14 @@ def solve(
         exact: (W, d) solutions of the sub-problems. By default they are found by a grid search.
     """
     method, space = _checked_method(method), _checked_space(problem)
+    lower, upper = np.asarray(space.lower), np.asarray(space.upper)
     checks.number("t_end", t_end)
     n, d = checks.whole("n_cells", n_cells, 2), space.layout.size
     n_weights, n_times = checks.whole("n_weights", n_weights, 1), checks.whole("n_times", n_times, 2)
     needed = 8 * n**d * (16 * n_weights + 2 * n_times)
     limits.refuse_above(needed, limits.device_bytes, "This grid", "Lower n_cells, n_weights or n_times.")
-    weights, cells = np.array(even_weights(n_weights, 2)), grid.centres(space.lower, space.upper, n)
-    h, lam, sigma = (space.upper - space.lower) / n, float(method.lam), float(method.sigma)
+    weights, cells = np.array(even_weights(n_weights, 2)), grid.centres(lower, upper, n)
+    h, lam, sigma = (upper - lower) / n, float(np.asarray(method.lam)), float(np.asarray(method.sigma))
     # The moments change at the rates lam and sigma^2. This step makes its error about that of the cells.
     substeps = max(1, math.ceil(2 * n * (2 * lam + sigma**2) * t_end / (n_times - 1)))
     dt = t_end / (n_times - 1) / substeps
@@ -101,15 +102,13 @@ def solve(
     with jax.enable_x64(True):
         values, x = (
             functools.partial(_values, problem, space, args),
-            grid.quadrature(space.lower, space.upper, n),
+            grid.quadrature(lower, upper, n),
         )
         f = values(x.reshape(-1, d)).reshape(len(x), -1, 2)
         p = None if method.p == math.inf else jnp.asarray(method.p, float)
-        landscape, best = grid.landscape(x, f, weights, float(method.alpha), p)
+        landscape, best = grid.landscape(x, f, weights, float(np.asarray(method.alpha)), p)
         if exact is None:
-            exact = grid.minimizers(
-                values, np.asarray(best), weights, p, np.stack([space.lower, space.upper])
-            )
+            exact = grid.minimizers(values, np.asarray(best), weights, p, np.stack([lower, upper]))
         numbers = (h, lam, sigma, dt, method.noise == "isotropic")
         output = _evolve(first, cells, landscape, held, exact, substeps, n_times, *numbers)
     last, (marginal, points, mean, err2) = jax.tree.map(np.array, output)

@@ -11,6 +11,7 @@ from jax import Array
 from mcbo_jax.core.types import Box, Discrete, Points, Positions, Weights
 from mcbo_jax.core.weights import even_weights
 from mcbo_jax.xla.random import Source, as_key
+from mcbo_jax.xla.tracing import PyTree
 
 T = TypeVar("T")
 _KEY = 100  # a stream of random numbers that the built-in methods leave alone
@@ -35,7 +36,7 @@ class Facts(NamedTuple):
         return self.n_inequalities + self.n_equalities
 
 
-def all_at_once(function: Callable[..., T], *arrays: Array | None) -> T:
+def all_at_once(function: Callable[..., T], *arrays: PyTree) -> T:
     return function(*arrays)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from mcbo_jax.xla.tracing import PyTree, Table, is_traced, namespace
+from mcbo_jax.xla.tracing import PyTree, Table, flattened, is_traced, namespace
 
 MOST_TEXT_BYTES = 512
 
@@ -29,7 +29,7 @@ def _is_coded(node: object) -> bool:
 
 def stacked(rows: Sequence[PyTree]) -> PyTree:
     """One tree with a row for each of these, whose leaves are still lists."""
-    structure = jax.tree.structure(rows[0])
+    _, structure = flattened(rows[0])
     try:
         columns = zip(*map(structure.flatten_up_to, rows))
         return structure.unflatten(_Column(column) for column in columns)
@@ -53,7 +53,7 @@ def encoded(aux: PyTree, like: PyTree) -> PyTree:
         _encoded(f"aux{jax.tree_util.keystr(path)}", column, None if like is None else forms[i])
         for i, (path, column) in enumerate(pairs)
     ]
-    return (structure if like is None else known).unflatten(leaves)
+    return jax.tree.unflatten(structure if like is None else known, leaves)
 
 
 def _encoded(name: str, column: PyTree, like: Coded | Table | None) -> Coded | Table:

@@ -67,7 +67,9 @@ class Grid:
         return cell
 
     def everything(self) -> np.ndarray:
-        parts = [[(k,) for k in range(self.lower[i], self.upper[i] + 1)] for i in self.plain]
+        parts: list[list[tuple[int, ...]]] = [
+            [(k,) for k in range(self.lower[i], self.upper[i] + 1)] for i in self.plain
+        ]
         parts += [list(itertools.permutations(range(n))) for _, n in self.orders]
         places = [*self.plain, *(i for start, n in self.orders for i in range(start, start + n))]
         return np.array([sum(row, ()) for row in itertools.product(*parts)], np.int64)[:, np.argsort(places)]

@@ -36,7 +36,7 @@ class Ledger:
 
     def renewed(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """With each point that is known, or that came in an earlier row, moved to a new one nearby."""
-        grid, x, taken = self.grid, x.copy(), set()
+        grid, x, taken = self.grid, x.copy(), set[int]()
         cells = grid.cells(x)
         for row, (cell, value) in enumerate(zip(cells, grid.hashes(cells))):
             if len(self.places) + len(taken) >= grid.size:
@@ -108,4 +108,4 @@ class Ledger:
             lambda a: np.pad(a, [(0, extra)] + [(0, 0)] * (a.ndim - 1)) if extra else a,
             (self.entries.hashes, stores),
         )
-        return Entries(*grown, self.entries.written)
+        return self.entries._replace(hashes=grown[0], values=grown[1])

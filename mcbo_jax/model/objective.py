@@ -68,7 +68,7 @@ def call(problem: Problem, layout: Layout, args: Arguments, x: Array, words: Arr
         raise TypeError(
             f"The aux of a JAX objective must hold arrays only, got {values.aux!r:.200}."
         ) from None
-    return Values(*(jnp.asarray(field, x.dtype) for field in values[:3]), aux)
+    return Values(*(jnp.asarray(field, x.dtype) for field in values[:3]))._replace(aux=aux)
 
 
 def trace_objective(

@@ -135,7 +135,7 @@ def _in_order(name: str, value: PyTree, names: Sequence[str] | None, columns: bo
 def _numbers(name: str, value: PyTree) -> Table:
     try:
         if isinstance(value, np.ma.MaskedArray):
-            return value.astype(float).filled(np.nan)
+            return np.ma.filled(value.astype(float), np.nan)
         if isinstance(value, list | tuple) and any(isinstance(item, np.ma.MaskedArray) for item in value):
             value = [_numbers(name, item) for item in value]
         array = namespace(value).asarray(value)

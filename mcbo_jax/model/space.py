@@ -99,7 +99,7 @@ def make_box(space: Space, dtype: np.dtype) -> Box:
     xp = namespace(space.lower, space.upper, space.x0)
     if xp is np:
         _check_box(space, dtype)
-    lower, upper = space.lower.astype(dtype), space.upper.astype(dtype)
+    lower, upper = (xp.asarray(bound, dtype) for bound in (space.lower, space.upper))
     if space.layout.integer:
         lower = xp.where(space.layout.is_integer, _widen(xp.ceil(lower), -0.49), lower)
         upper = xp.where(space.layout.is_integer, _widen(xp.floor(upper), 0.49), upper)

@@ -24,10 +24,10 @@ def of_rows(rows: Sequence[Values | None], like: Values | None) -> Values | None
             if np.isfinite(table.objectives).all():
                 check_widths(table, like)
                 return _with_aux(table, [row.aux for row in rows if row is not None], like)
-    table = joined(
+    mixed = joined(
         [row and Values(*(field[None] for field in row[:3])) for row in rows], [1] * len(rows), like
     )
-    return table and _with_aux(table, [row.aux if row and _has_aux(row) else None for row in rows], like)
+    return mixed and _with_aux(mixed, [row.aux if row and _has_aux(row) else None for row in rows], like)
 
 
 def joined(parts: Sequence[Values | None], sizes: Sequence[int], like: Values | None) -> Values | None:
@@ -49,8 +49,8 @@ def joined(parts: Sequence[Values | None], sizes: Sequence[int], like: Values | 
         missing = failures(n, model.widths)
         fields = [a if a.shape == b.shape else b for a, b in zip((part or missing)[:3], missing[:3])]
         known = part is not None and part.aux is not None
-        return Values(
-            *fields, auxiliary.encoded(part.aux, form) if part and known else auxiliary.blank(form, n)
+        return Values(*fields)._replace(
+            aux=auxiliary.encoded(part.aux, form) if part and known else auxiliary.blank(form, n)
         )
 
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *map(completed, parts, sizes))

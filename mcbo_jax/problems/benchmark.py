@@ -44,7 +44,7 @@ class Benchmark(Problem):
         if self._solution is None:
             raise ValueError("solution is given for p1 and deb2dk only. Compare with front(n) instead.")
         checks.number("p", p, 1, finite=False)
-        return self._solution(checks.simplex_rows(weights), p)
+        return self._solution(np.asarray(checks.simplex_rows(weights)), p)
 
 
 def efficient_parameters(curve: Curve, n: int, by_length: bool) -> np.ndarray:

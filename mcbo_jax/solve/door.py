@@ -10,12 +10,12 @@ from mcbo_jax.engine.devices import own_mesh
 from mcbo_jax.engine.engine import Output
 from mcbo_jax.engine.plan import Job
 from mcbo_jax.model import checks
-from mcbo_jax.xla.compiler import caching_short_programs
+from mcbo_jax.xla.compiler import caching_short_programs, setting
 from mcbo_jax.xla.tracing import PyTree, Table
 
 
 @contextlib.contextmanager
-def entering(mesh: Mesh | None, staged: bool) -> Iterator[Callable[[], contextlib.AbstractContextManager]]:
+def entering(mesh: Mesh | None, staged: bool) -> Iterator[Mesh | None]:
     """The solver's own transfers are all meant, whatever guard the caller has set. It yields as `own_mesh` does."""
     with jax.transfer_guard("allow"), caching_short_programs(), own_mesh(mesh, staged) as callers_mesh:
         yield callers_mesh
@@ -30,6 +30,6 @@ def checked_output(
 
 def for_debugging(job: Job) -> Job:
     """Under `disable_jit`, `fun` is called at every step with known values. The solver's own steps stay compiled."""
-    if not jax.config.jax_disable_jit or job.traced or job.mesh is not None or job.plan.traits.gradients:
+    if not setting("jax_disable_jit") or job.traced or job.mesh is not None or job.plan.traits.gradients:
         return job
     return job._replace(setup=job.setup._replace(objective=None))

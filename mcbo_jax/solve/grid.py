@@ -134,7 +134,7 @@ class Grid:
         if self._reducer is None:
             return Sweep(**vars(result))
         n = len(result.status)
-        texts = {
+        texts: dict[str, PyTree] = {
             name: None for name in ("x", "aux") if not _is_numeric(getattr(result, name))
         }  # JAX cannot take those
         with precision(self._job.plan.facts.dtype):

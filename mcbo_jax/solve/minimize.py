@@ -132,8 +132,15 @@ def minimize(
             problem, method, fitting_swarm(n_agents, weights, max_evals), args, x0, weights, f0, prefer
         )
         traced = staged or is_traced(words, tol, earlier)
-        job = prepare(request, traced=traced, mesh=mesh, spread_agents=n_runs is None, others=key)
-        job = with_budget(job._replace(callers_mesh=callers_mesh), n_steps, max_evals, tol)
+        job = prepare(
+            request,
+            traced=traced,
+            mesh=mesh,
+            callers_mesh=callers_mesh,
+            spread_agents=n_runs is None,
+            others=key,
+        )
+        job = with_budget(job, n_steps, max_evals, tol)
         job = job._replace(budget=job.budget._replace(open_ended=ending != Ending()))
         origin = origin_of(job, words)
         if earlier is not None:

@@ -72,7 +72,8 @@ class Run:
             raise ValueError(
                 "With record, keep or an unrolled gradient, resume must be a result from outside the jit."
             )
-        self._engine, self._ending, self._early = engine, ending, None
+        self._engine, self._ending = engine, ending
+        self._early: Status | None = None
         self._lockstep = job.setup.tol is None and not is_traced(known) and bool(np.ptp(known) == 0)
         if isinstance(engine, StepwiseEngine):
             engine.deadline = ending.deadline + max(_GRACE_SECONDS, _GRACE_SHARE * ending.max_time)
@@ -96,7 +97,9 @@ class Run:
         if at.is_first:
             return False
         return (
-            at.step >= self.total or engine.ended.all() or not any(engine.going(s).any() for s in at.states)
+            at.step >= self.total
+            or bool(engine.ended.all())
+            or not any(engine.going(s).any() for s in at.states)
         )
 
     def piece_seconds(self) -> float:

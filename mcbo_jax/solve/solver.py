@@ -21,7 +21,7 @@ from mcbo_jax.model.space import flat_points
 from mcbo_jax.solve.door import entering
 from mcbo_jax.storage.origin import origin_of
 from mcbo_jax.storage.resume import conformed
-from mcbo_jax.xla.tracing import PyTree, Table, default_dtype, is_traced, namespace, under_jit
+from mcbo_jax.xla.tracing import PyTree, Table, default_dtype, flattened, is_traced, namespace, under_jit
 
 
 class Solver:
@@ -136,7 +136,7 @@ class Solver:
         form = jax.tree.structure(state.memory), tuple(np.shape(leaf) for leaf in jax.tree.leaves(state))
         if form not in self._known_forms or engine.job.traced:
             adapted = conformed(engine, state.replace(ledger=None), "Pass it to the solver that made it.")
-            if jax.tree.structure(adapted.memory) != form[0]:
+            if flattened(adapted.memory)[1] != form[0]:
                 return engine, adapted, state.ledger
             self._known_forms.add(form)
         return engine, state.replace(ledger=None), state.ledger

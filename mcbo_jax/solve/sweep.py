@@ -75,13 +75,16 @@ def sweep(
     axes, n_runs = _checked_grid(method, grid), checks.whole("n_runs", n_runs, 1)
     checks.function("reduce", reduce, "a Result")
     checkpoint, staged = None if checkpoint is None else checkpoint_path(checkpoint), under_jit()
-    with entering(mesh, staged):
+    with entering(mesh, staged) as callers_mesh:
         words = key_words(key)
         request = Request(
             problem, method, fitting_swarm(n_agents, weights, max_evals), args, x0, weights, f0, prefer
         )
         job = with_budget(
-            prepare(request, traced=staged or is_traced(words, tol), mesh=mesh), n_steps, max_evals, tol
+            prepare(request, traced=staged or is_traced(words, tol), mesh=mesh, callers_mesh=callers_mesh),
+            n_steps,
+            max_evals,
+            tol,
         )
         check_runnable(problem, mesh)
         if job.traced:

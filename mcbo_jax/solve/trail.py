@@ -103,7 +103,7 @@ class Trail:
             index = (np.arange(len(order))[:, None], order) if self.axis else order
             rows, made = jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, (rows, made))
         xp = namespace(made, rows.fun)
-        fun, violation = (xp.where(by_row(made, field), field, np.nan) for field in rows[1:3])
+        fun, violation = (xp.where(by_row(xp.asarray(made), field), field, np.nan) for field in rows[1:3])
         return rows._replace(fun=fun, violation=violation)
 
     def _like(self, rows: Rows, last: Rows) -> Rows:

@@ -21,7 +21,7 @@ from mcbo_jax.engine.result import Result
 from mcbo_jax.storage.schema import FORMAT, VERSION
 from mcbo_jax.storage.trees import describe, rebuild
 from mcbo_jax.storage.validation import check_result
-from mcbo_jax.xla.tracing import PyTree, is_traced
+from mcbo_jax.xla.tracing import PyTree, flattened, is_traced
 
 FilePath: TypeAlias = str | os.PathLike[str]
 _RETRY_SECONDS = (0.02, 0.1, 0.3, 1.0)
@@ -103,7 +103,7 @@ def load(path: FilePath, *, like: PyTree = None) -> Result:
 
 
 def _shaped(x: PyTree, like: PyTree, path: FilePath) -> PyTree:
-    saved, (models, structure) = jax.tree.leaves(x), jax.tree.flatten(like)
+    saved, (models, structure) = jax.tree.leaves(x), flattened(like)
     if len(saved) != len(models):
         raise ValueError(
             f"The points in {path} have {len(saved)} leaves, but like has {len(models)}. Pass the run's x0."

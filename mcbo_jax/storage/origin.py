@@ -112,9 +112,15 @@ def _pieces(value: PyTree, depth: int, within: set[int]) -> Iterator[bytes | np.
         yield bytes(value)
     elif isinstance(value, _CODE):
         yield getattr(value, "__qualname__", value.__name__).encode()
-    elif value is None or isinstance(value, str | int | range | enum.Enum | os.PathLike | np.generic) or type(value).__module__ in ("datetime", "decimal", "fractions") or type(value).__name__ in (
-        "Timestamp",
-        "Timedelta",
+    elif (
+        value is None
+        or isinstance(value, str | int | range | enum.Enum | os.PathLike | np.generic)
+        or type(value).__module__ in ("datetime", "decimal", "fractions")
+        or type(value).__name__
+        in (
+            "Timestamp",
+            "Timedelta",
+        )
     ):
         yield str(value).encode()
     else:

@@ -19,7 +19,7 @@ from mcbo_jax.model.evaluation import Values
 from mcbo_jax.storage.files import load
 from mcbo_jax.storage.origin import has_other_args
 from mcbo_jax.storage.witness import check_same_function
-from mcbo_jax.xla.tracing import is_traced
+from mcbo_jax.xla.tracing import PyTree, is_traced
 
 _FRESH = "To start afresh, pass another checkpoint path and no resume; x0=result.x gives a warm start."
 
@@ -76,7 +76,7 @@ def check_fits(
             f"or another f0 or prefer. To go on from it all the same, pass resume=load(path) and a new checkpoint path. {_FRESH}"
         )
     first = earlier if n_runs is None else jax.device_get(earlier).run(0)
-    check_same_function(job, first.state and first.state.witness, first)
+    check_same_function(job, None if first.state is None else first.state.witness, first)
 
 
 def adopted(engine: Engine, state: State | None, origin: np.ndarray) -> list[State]:
@@ -108,7 +108,9 @@ def conformed(engine: Engine, state: State, way_out: str) -> State:
         old = engine.place(engine.split(state.replace(asked=None, memory=state.memory._replace(unused={}))))
         state = engine.join(engine.call(engine.program(steps.inherit), old)).replace(asked=state.asked)
     like = state.like if job.stepwise else job.like
-    weights = getattr(state.memory, "weights", None) if job.plan.traits.confines else job.setup.weights
+    weights: PyTree = (
+        getattr(state.memory, "weights", None) if job.plan.traits.confines else job.setup.weights
+    )
     weights = None if weights is None else jax.ShapeDtypeStruct(weights.shape[-2:], job.plan.facts.dtype)
     setup = job.setup._replace(weights=weights, f0=None)
     wanted = (

@@ -20,6 +20,7 @@ from mcbo_jax.methods.auto.regression import Samples
 from mcbo_jax.methods.auto.shares import Credit
 from mcbo_jax.methods.auto.state import AutoState
 from mcbo_jax.methods.auto.swarms import Generation, Swarms
+from mcbo_jax.methods.auto.trading import Trades
 from mcbo_jax.methods.mcbo.method import MCBOState
 from mcbo_jax.model.auxiliary import Coded
 from mcbo_jax.model.evaluation import Values
@@ -67,15 +68,17 @@ RECORDS = {
     "mcbo": _record(MCBOState, "agents weights lowest epsilon_level blend"),
     "auto": _record(
         AutoState,
-        "agents neighbourhoods normalization archive recent credit donors epsilon_level weights "
+        "agents neighbourhoods normalization archive recent credit donors trades epsilon_level weights "
         "swarms samples descent averages",
     ),
     "neighbourhoods": _record(Neighbourhoods, "directions order codes neighbours"),
+    "trades": _record(Trades, "traded tried"),
     "credit": _record(Credit, "gains trials"),
     "swarms": _record(
-        Swarms, "weights consensus step_size factor path population largest best idle generation"
+        Swarms,
+        "weights consensus average step_size factor path population largest level best idle rugged generation",
     ),
-    "generation": _record(Generation, "members mass squares shift stretch spread"),
+    "generation": _record(Generation, "sums shift stretch"),
     "samples": _record(Samples, "x f constraints written"),
     "descent": _record(Descent, "ahead iterate previous jacobian multipliers curvature run age"),
     "averages": _record(Averages, "draws finalists finalist_draws variance"),

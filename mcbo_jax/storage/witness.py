@@ -18,10 +18,8 @@ from mcbo_jax.engine.state import Witness
 from mcbo_jax.model.objective import Objective
 
 _ROWS = 12
-_ROUNDING, _SWAY = (
-    64,
-    32,
-)  # what is let pass: so many units in the last place, and times the effect of one in x
+# What is let pass: so many units in the last place, and so many times the effect of a few such units in x.
+_ROUNDING, _SWAY = 64, 8
 
 
 def check_same_function(job: Job, witness: Witness | None, earlier: Result) -> None:

@@ -88,10 +88,18 @@ def running(reduce: Callable[..., Array], values: Array, nothing: float) -> Arra
 
 def places(ordered: Array, values: Array) -> Array:
     """`jnp.searchsorted`, with no loop that an accelerator would have to wait for."""
-    if ordered.size * values.size <= 2**19:
+    if ordered.size * values.size <= 2**17:
         return (ordered[:, None] < values).sum(axis=0, dtype=np.int32)
-    search = functools.partial(jnp.searchsorted, ordered, values)
-    return on_cpu(search, functools.partial(search, method="scan_unrolled"))
+    return on_cpu(jnp.searchsorted, places_by_sixteenths, ordered, values)
+
+
+def places_by_sixteenths(ordered: Array, values: Array) -> Array:
+    found = jnp.zeros(values.shape, np.int32)
+    for level in reversed(range(-(-len(ordered).bit_length() // 4))):
+        marks = found[..., None] + 16**level * np.arange(1, 16, dtype=np.int32)
+        passed = (marks <= len(ordered)) & (ordered[jnp.minimum(marks, len(ordered)) - 1] < values[..., None])
+        found += 16**level * passed.sum(axis=-1, dtype=np.int32)
+    return found
 
 
 def inverse(order: Array) -> Array:

@@ -1,6 +1,7 @@
 """Shortening the wait for compiled programs."""
 
 import contextlib
+import enum
 import os
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -10,12 +11,23 @@ import jax
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 
 
-def quick_options(platform: str | None) -> dict[str, bool | int] | None:
-    """Options that halve a CPU's compile time at the same warm speed. A caller's `jit` can take none."""
-    if platform != "cpu":
+class Effort(enum.Enum):
+    """How hard a CPU's compiler should try."""
+
+    FULL = enum.auto()
+    QUICK = enum.auto()  # half the time, for a program of many small kernels, which then runs about as fast
+    LEAST = enum.auto()  # less again, for a small program that runs once
+
+
+def options(effort: Effort) -> dict[str, bool | int | str] | None:
+    """For `jax.jit`. Under a caller's `jit`, a program can take none."""
+    if effort is Effort.FULL:
         return None
-    older = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    return {"xla_backend_optimization_level": 1, **older}
+    return {
+        "xla_backend_optimization_level": 1 if effort is Effort.QUICK else 0,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it splits each sum of over 32 terms into two kernels
+        **({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}),
+    }
 
 
 def compile_side_by_side(programs: Iterable[jax.stages.Lowered]) -> None:
@@ -25,11 +37,16 @@ def compile_side_by_side(programs: Iterable[jax.stages.Lowered]) -> None:
             future.result()
 
 
+def setting(name: str) -> object:
+    """One of JAX's, as it is in this thread."""
+    return getattr(jax.config, name)
+
+
 @contextlib.contextmanager
 def caching_short_programs() -> Iterator[None]:
     """JAX's persistent cache skips what compiles in under a second. Unless the user chose that, waive it."""
-    chosen = getattr(jax.config, _LEAST_SECONDS) != 1 or _LEAST_SECONDS.upper() in os.environ
-    if chosen or not jax.config.jax_compilation_cache_dir:
+    chosen = setting(_LEAST_SECONDS) != 1 or _LEAST_SECONDS.upper() in os.environ
+    if chosen or not setting("jax_compilation_cache_dir"):
         yield
         return
     jax.config.update(_LEAST_SECONDS, 0.0)

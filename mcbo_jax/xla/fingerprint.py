@@ -35,7 +35,7 @@ def fingerprint(value: object) -> Hashable:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         if value not in _KNOWN:  # JAX reuses the jaxprs of its own functions
             constants = tuple(map(fingerprint, getattr(value, "consts", ())))
-            _KNOWN[value] = _equations(getattr(value, "jaxpr", value)), constants
+            _KNOWN[value] = _equations(value.jaxpr if isinstance(value, ClosedJaxpr) else value), constants
         return _KNOWN[value]
     if isinstance(value, tuple | list):
         return type(value), *map(fingerprint, value)
@@ -67,16 +67,28 @@ def _equations(jaxpr: Jaxpr) -> Hashable:
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
-def primitives(value: object) -> Iterator[str]:
-    """The names of all the operations in a jaxpr, at any depth."""
+def equations(value: object) -> Iterator[JaxprEqn]:
+    """All those of a jaxpr, at any depth."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
         for eqn in value.eqns:
-            yield eqn.primitive.name
-            yield from primitives(tuple(eqn.params.values()))
+            yield eqn
+            yield from equations(tuple(eqn.params.values()))
     elif isinstance(value, tuple | list):
         for item in value:
-            yield from primitives(item)
+            yield from equations(item)
+
+
+def primitives(value: object) -> set[str]:
+    return {eqn.primitive.name for eqn in equations(value)}
 
 
 def has_custom_rules(jaxpr: Jaxpr) -> bool:
-    return any(name in _RULED for name in primitives(jaxpr))
+    return not primitives(jaxpr).isdisjoint(_RULED)
+
+
+def is_slight(jaxpr: Jaxpr) -> bool:
+    """Whether it has no loop and no large array."""
+    return not any(
+        eqn.primitive.name in ("scan", "while") or any(getattr(v.aval, "size", 0) > 4096 for v in eqn.invars)
+        for eqn in equations(jaxpr)
+    )

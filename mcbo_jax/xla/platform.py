@@ -6,6 +6,7 @@ each loop whose condition the host must read.
 
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -16,6 +17,7 @@ from jax import Array, lax
 from mcbo_jax.xla.tracing import PyTree
 
 T = TypeVar("T")
+_BLOCK = 10
 _PLATFORM: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
 
 
@@ -70,6 +72,20 @@ def _majority(condition: Array) -> Array:
 @_majority.def_vmap
 def _(size: int, _: list[bool], conditions: Array) -> tuple[Array, bool]:
     return _majority(2 * conditions.sum() >= size), False
+
+
+def times(n: int | Array, body: Callable[[T], T], value: T) -> T:
+    """Apply `body` n times. If n is an input, an accelerator goes in blocks of known length, and then singly."""
+
+    def simply(n: int | Array, value: T) -> T:
+        return lax.fori_loop(0, n, lambda _, value: body(value), value)
+
+    def in_blocks(value: T) -> T:
+        return simply(
+            n % _BLOCK, lax.fori_loop(0, n // _BLOCK, lambda _, value: simply(_BLOCK, value), value)
+        )
+
+    return simply(n, value) if isinstance(n, int) else on_cpu(functools.partial(simply, n), in_blocks, value)
 
 
 def repeat(going: Callable[[T], Array], body: Callable[[T], T], value: T, most: int) -> T:

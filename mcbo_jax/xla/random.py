@@ -15,6 +15,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from mcbo_jax.xla.platform import on_cpu
 
+_GOLDEN = 0x9E3779B9
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -39,7 +40,7 @@ class Source(NamedTuple):
     step: Array
 
     def bits(self, stream: int, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        key = self.key ^ np.array([0x9E3779B9 * stream % 2**32, 0], np.uint32)
+        key = self.key ^ np.array([_GOLDEN * stream % 2**32, 0], np.uint32)
         index = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
         return threefry(key, index, self.step.astype(np.uint32))
 
@@ -48,8 +49,7 @@ class Source(NamedTuple):
         a, b = self.bits(stream, shape)
         if dtype == np.float64:
             return (a.astype(dtype) * 2.0**20 + (b >> 12).astype(dtype) + 0.5) * 2.0**-52
-        # XLA copies a cheap expression into every kernel that uses it, but computes a quotient once.
-        return _unit(a, 23) / ((a | 1) & 1).astype(np.float32)
+        return _once(_unit(a, 23), a)
 
     def normal(self, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Standard normal draws: Box-Muller in float32, out to 6.6 sigma; the inverse CDF in float64."""
@@ -71,14 +71,28 @@ class Source(NamedTuple):
 
         return on_cpu(unfused, draw).reshape(shape)
 
-    def rough_uniform(self, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-        """Draws in (0, 1) from a short hash, for uses that are rare or ask little."""
-        word = lax.iota(np.uint32, math.prod(shape)).reshape(shape) + (
-            self.key[0] + np.uint32(0x9E3779B9 * stream % 2**32)
-        )
-        for salt in (self.step.astype(np.uint32), self.key[1]):
-            word = (word ^ (word >> 15)) * np.uint32(0x85EBCA6B) + salt * np.uint32(0x9E3779B9)
-        return _unit((word ^ (word >> 13)) * np.uint32(0xC2B2AE35), 23).astype(dtype)
+    def hashed(self, stream: int, shape: tuple[int, ...]) -> Array:
+        """Words from two rounds of an integer hash, with a seventh of Threefry's operations to run and to compile.
+
+        That is plenty for a search, but makes no statistical claim. The constants are Wellons's `lowbias32`.
+        """
+        word = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
+        for salt in (
+            self.key[0] + np.uint32(_GOLDEN * stream % 2**32),
+            self.key[1] + self.step.astype(np.uint32) * np.uint32(_GOLDEN),
+        ):
+            word = _mixed(word, salt)
+        return word
+
+    def quick_uniform(self, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        word = self.hashed(stream, shape)
+        return _once(_unit(word, 23), word).astype(dtype)
+
+    def quick_normal(self, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """Nearly normal, with variance 1: the sum of three uniform draws."""
+        word = self.hashed(stream, shape)
+        total = ((word >> 21) + ((word >> 10) & 2047) + 2 * (word & 1023)).astype(np.int32).astype(np.float32)
+        return _once((total - 3070) * 2.0**-10, word).astype(dtype)
 
     def words(self, stream: int, shape: tuple[int, ...] = ()) -> Array:
         """The data of new JAX keys."""
@@ -112,6 +126,19 @@ class Source(NamedTuple):
 
 def as_key(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+@jax.jit
+def _mixed(word: Array, salt: Array) -> Array:
+    word += salt
+    word = (word ^ (word >> 16)) * np.uint32(0x7FEB352D)
+    word = (word ^ (word >> 15)) * np.uint32(0x846CA68B)
+    return word ^ (word >> 16)
+
+
+def _once(draws: Array, word: Array) -> Array:
+    """The same. On a CPU, XLA copies a cheap expression into every kernel that uses it, but computes a quotient once."""
+    return on_cpu(lambda: draws / ((word | 1) & 1).astype(np.float32), lambda: draws)
 
 
 def _unit(word: Array, bits: int) -> Array:

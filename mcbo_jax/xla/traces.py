@@ -66,21 +66,27 @@ def has_custom_rules_in(tree: PyTree) -> bool:
     return any(has_custom_rules(node.code.jaxpr) for node in nodes if isinstance(node, Traced))
 
 
+def _dtype(literal: Literal) -> np.dtype:
+    return literal.aval.dtype  # type: ignore[attr-defined]
+
+
 def _without_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Table]]:
     """The jaxpr with its scalar floats as further, first inputs, and the values of those."""
     found: dict[np.dtype, dict[Var, float]] = {}
 
     def variable(atom: Var | Literal, is_power: bool = False) -> Var | Literal:
-        if not isinstance(atom, Literal) or atom.aval.shape or atom.aval.dtype.kind != "f":
+        if not isinstance(atom, Literal) or np.ndim(atom.val) or _dtype(atom).kind != "f":
             return atom
         if is_power and float(atom.val) in _SPECIAL_POWERS:
             return atom
         new = Var(atom.aval)
-        found.setdefault(atom.aval.dtype, {})[new] = float(atom.val)
+        found.setdefault(_dtype(atom), {})[new] = float(atom.val)
         return new
 
     def opened(eqn: JaxprEqn) -> JaxprEqn:
-        return eqn.replace(invars=[variable(atom, (eqn.primitive, i) == (lax.pow_p, 1)) for i, atom in enumerate(eqn.invars)])
+        return eqn.replace(
+            invars=[variable(atom, (eqn.primitive, i) == (lax.pow_p, 1)) for i, atom in enumerate(eqn.invars)]
+        )
 
     eqns, outputs = list(map(opened, jaxpr.eqns)), list(map(variable, jaxpr.outvars))
     inputs = [var for group in found.values() for var in group] + list(jaxpr.invars)

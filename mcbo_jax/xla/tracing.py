@@ -9,8 +9,13 @@ import numpy as np
 from jax import Array, lax
 
 PyTree: TypeAlias = Any  # a user's tree, which really can hold anything
+Structure: TypeAlias = Any  # a PyTreeDef, which JAX gives no usable type
 Table: TypeAlias = np.ndarray | Array  # in NumPy if it is known on the host, and otherwise in JAX
 T = TypeVar("T")
+
+
+def flattened(tree: PyTree) -> tuple[list[PyTree], Structure]:
+    return jax.tree.flatten(tree)
 
 
 def is_traced(*trees: PyTree) -> bool:
@@ -20,7 +25,8 @@ def is_traced(*trees: PyTree) -> bool:
 
 def under_jit() -> bool:
     """Whether operations are being staged, even those on known values."""
-    return is_traced(jax.device_put(np.int32(0)))
+    with jax.transfer_guard("allow"):
+        return is_traced(jax.device_put(np.int32(0)))
 
 
 def namespace(*values: PyTree) -> ModuleType:

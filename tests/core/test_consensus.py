@@ -39,15 +39,18 @@ def test_equals_a_plain_loop(x64, p):
 
 
 @pytest.mark.parametrize(
-    ("m", "p", "side_by_side"), [(2, None, 1), (2, 2.0, 8), (3, None, 8), (5, 1.0, 1), (1, None, 1)]
+    ("m", "p", "side_by_side"), [(2, None, 0), (2, 2.0, 2**16), (3, None, 2**20), (5, 1.0, 0), (1, None, 0)]
 )
 def test_pruned_equals_dense(x64, m, p, side_by_side):
     @jax.jit
     def both(x, f, weights, alpha):
         operands = gibbs.make_sample(x, f), scalarization.factors(weights, p), alpha, p
-        return pruning.pruned(*operands, side_by_side=side_by_side), consensus.in_blocks(
-            *operands, entries=2**30
+        walk = (
+            functools.partial(pruning.pruned_side_by_side, entries=side_by_side)
+            if side_by_side
+            else pruning.pruned
         )
+        return walk(*operands), consensus.in_blocks(*operands, entries=2**30)
 
     for kind in ("spread", "front", "ties", "duplicates", "signs"):
         x, f = cloud(1301, m, kind)

@@ -25,7 +25,9 @@ MOEAD = from_the_manual()
 PROBLEM = mcbo.Problem(b, LOWER, UPPER)
 
 
-@pytest.fixture(params=[(AutoMCBO, "sigma"), (MCBO, "sigma"), (MOEAD, "scale")], ids=lambda pair: pair[0].__name__)
+@pytest.fixture(
+    params=[(AutoMCBO, "sigma"), (MCBO, "sigma"), (MOEAD, "scale")], ids=lambda pair: pair[0].__name__
+)
 def case(request):
     return request.param[0](), request.param[1]
 
@@ -43,7 +45,10 @@ def test_it_finds_the_front_with_true_values_inside_the_box(case):
 def test_a_checkpoint_goes_on_bit_for_bit_and_new_numbers_compile_nothing(case, tmp_path):
     (method, number), path = case, tmp_path / "run.npz"
     minimize(PROBLEM, method=method, n_steps=13, checkpoint=path)
-    assert_identical(minimize(PROBLEM, method=method, n_steps=31, checkpoint=path), minimize(PROBLEM, method=method, n_steps=31))
+    assert_identical(
+        minimize(PROBLEM, method=method, n_steps=31, checkpoint=path),
+        minimize(PROBLEM, method=method, n_steps=31),
+    )
     with compilations() as seen:
         other = minimize(PROBLEM, method=dataclasses.replace(method, **{number: 0.3}), n_steps=31)
     assert not seen
@@ -74,7 +79,12 @@ def test_a_host_objective_with_failures_constraints_and_aux(case):
 
 
 def test_the_base_class_shows_only_the_contract():
-    assert {name for name in dir(mcbo.Method) if not name.startswith("_")} == {"start", "ask", "tell", "agents"}
+    assert {name for name in dir(mcbo.Method) if not name.startswith("_")} == {
+        "start",
+        "ask",
+        "tell",
+        "agents",
+    }
 
 
 NOW = {"size": 0.1}
@@ -111,7 +121,11 @@ def test_a_method_may_propose_few_points_and_is_traced_as_it_is_now(monkeypatch)
 
 @pytest.mark.parametrize(
     ("fault", "words"),
-    [("agents", "has no field `agents`"), ("ask", r"Walk.ask returned shape \(3,\)"), ("tell", r"Walk.tell changed state\['count'\]")],
+    [
+        ("agents", "has no field `agents`"),
+        ("ask", r"Walk.ask returned shape \(3,\)"),
+        ("tell", r"Walk.tell changed state\['count'\]"),
+    ],
 )
 def test_a_faulty_method_is_named_before_anything_is_compiled(fault, words):
     with compilations() as seen, pytest.raises((ValueError, TypeError), match=words):

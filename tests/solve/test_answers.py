@@ -47,7 +47,9 @@ def test_record_schedules_and_parts_are_traced_again():
         second = minimize(b, LOWER, UPPER, record=record, **{**SMALL, "method": method})
     assert not seen
     assert second.history[0] == 2 * first.history[0]
-    np.testing.assert_allclose(second.x, minimize(b, LOWER, UPPER, **{**SMALL, "method": MCBO(sigma=1)}).x, atol=1e-5)
+    np.testing.assert_allclose(
+        second.x, minimize(b, LOWER, UPPER, **{**SMALL, "method": MCBO(sigma=1)}).x, atol=1e-5
+    )
 
 
 def test_a_solver_sees_the_problem_as_it_is_at_init():
@@ -139,7 +141,10 @@ def test_an_object_in_args_that_counts_its_calls_goes_on(tmp_path):
         counter.calls += 1
         return b_host(x)
 
-    counter, call = types.SimpleNamespace(calls=0), {**SMALL, "host": True, "checkpoint": tmp_path / "run.npz"}
+    counter, call = (
+        types.SimpleNamespace(calls=0),
+        {**SMALL, "host": True, "checkpoint": tmp_path / "run.npz"},
+    )
     for n_steps, given in [(2, counter), (4, counter), (6, counter)]:
         minimize(fun, LOWER, UPPER, args=(given,), **{**call, "n_steps": n_steps})
     assert counter.calls == 70

@@ -197,7 +197,12 @@ def constrained(x):
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [("v1_auto", None), ("v1_mcbo", MCBO(acceptance="smoothed", repulsion="morse")), ("v2_auto", None)],
+    [
+        ("v1_auto", None),
+        ("v1_mcbo", MCBO(acceptance="smoothed", repulsion="morse")),
+        ("v2_auto", None),
+        ("v2_mcbo", MCBO(acceptance="smoothed", repulsion="morse")),
+    ],
 )
 def test_files_of_every_version_open_and_go_on(path, name, method):
     path.write_bytes((DATA / f"{name}.npz").read_bytes())

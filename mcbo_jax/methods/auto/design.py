@@ -61,7 +61,8 @@ def design_for(
     }
     models_constraints = can_model and has_reals and 0 < facts.n_constraints <= _MOST_MODELLED_CONSTRAINTS
     coefficients = (k + 1) * (k + 2) // 2 if k <= _MOST_FOR_CROSS_TERMS else 2 * k + 1
-    n_swarms = min(max(n // _SWARM_ROWS, 1), _MOST_SWARMS) * moves["swarm"]
+    # Where evaluations are cheap, the time of a step counts for more, and fewer swarms share the same rows.
+    n_swarms = min(max(n // (_SWARM_ROWS * (2 - moves["model"])), 1), _MOST_SWARMS) * moves["swarm"]
     return Design(
         facts=facts,
         moves=tuple(name for name, used in moves.items() if used),

@@ -7,7 +7,7 @@ from jax import Array, lax
 from mcbo_jax.core.feasibility import has_failed, next_epsilon_level, relaxed
 from mcbo_jax.core.normalization import lowest
 from mcbo_jax.core.types import Indices, Points
-from mcbo_jax.methods.auto import averaging, descent, merging, shares, swarms
+from mcbo_jax.methods.auto import averaging, descent, merging, shares, swarms, trading
 from mcbo_jax.methods.auto.archive import with_recent
 from mcbo_jax.methods.auto.neighbourhoods import nearest
 from mcbo_jax.methods.auto.offers import best_offers, merit
@@ -46,7 +46,7 @@ def leaders(setting: Setting, state: AutoState) -> swarms.Leaders:
 
 def swarm_luck(setting: Setting) -> Array:
     facts = setting.design.facts
-    return setting.context.source.rough_uniform(
+    return setting.context.source.quick_uniform(
         _LUCK, (setting.design.n_swarms, 3 + facts.n_objectives + facts.n_variables), facts.dtype
     )
 
@@ -61,6 +61,9 @@ def _after_proposals(setting: Setting, state: AutoState, new: Points) -> AutoSta
         agents=kept,
         recent=with_recent(state.recent, setting.context.step, new, agents.take(home)),
         credit=shares.credited(recipe, state.credit, chance.kinds, gains.max(axis=0)),
+        trades=trading.counted(
+            state.trades, agents, new, chance.kinds == setting.design.kind("mutation"), recipe.trading_memory
+        ),
         donors=_donors(setting, state, new, gains[0]),
         epsilon_level=next_epsilon_level(
             state.epsilon_level, kept.violation if scouts is None else jnp.where(scouts, 0, kept.violation)
@@ -128,18 +131,19 @@ def _donors(setting: Setting, state: AutoState, new: Points, gains: Array) -> Ar
 def _swarms(setting: Setting, state: AutoState, new: Points, chance: Lot) -> swarms.Swarms | None:
     if state.swarms is None:
         return None
-    drawn, u = chance.kinds == setting.design.kind("swarm"), setting.subproblems(state).units(new.f)
-    rows = (drawn, chance.draws, u, relaxed(new.violation, state.epsilon_level))
-    members = swarms.Members(*(by_swarm(setting, field) for field in rows))
-    box = setting.context.box
+    rows = (
+        chance.kinds == setting.design.kind("swarm"),
+        chance.draws,
+        new.f,
+        relaxed(new.violation, state.epsilon_level),
+    )
+    members, units = (
+        swarms.Members(*(by_swarm(setting, field) for field in rows)),
+        setting.subproblems(state).units,
+    )
+    box, luck = setting.context.box, swarm_luck(setting)
     return swarms.learn(
-        setting.design,
-        setting.recipe,
-        box,
-        state.swarms,
-        members,
-        leaders(setting, state),
-        swarm_luck(setting),
+        setting.design, setting.recipe, box, units, state.swarms, members, leaders(setting, state), luck
     )
 
 

@@ -13,6 +13,7 @@ from jax import Array
 from mcbo_jax.core.types import Box, Indices, Mask, Number, Positions
 from mcbo_jax.methods.auto.merging import merged
 from mcbo_jax.methods.auto.recipe import Recipe
+from mcbo_jax.xla.arrays import running
 
 
 class Dice(NamedTuple):
@@ -48,11 +49,11 @@ class Scene(NamedTuple):
     b: Positions
     b_recently: Positions  # a proposal that agent b made lately
     donors: Positions
-    places: np.ndarray  # the variables that a mutation can change
+    chances: Array  # of each variable, to be mutated
 
 
 def difference(s: Scene) -> Positions:
-    """Y = X + 0.06 (c - X) + F (X_a - X_b), with F of any size and sign. This follows curved Pareto sets."""
+    """Y = X + 0.04 (c - X) + F (X_a - X_b), with F of any size and sign. This follows curved Pareto sets."""
     size = s.recipe.difference_size + s.recipe.difference_scatter * _logistic(s.dice.size)
     return (
         s.x + s.lam * s.recipe.difference_pull * s.pull + s.sigma * size * _gap(s, s.recipe.difference_past)
@@ -60,7 +61,7 @@ def difference(s: Scene) -> Positions:
 
 
 def drift(s: Scene) -> Positions:
-    """Y = X + 0.35 (c - X) + (0.5 + 0.03 B) (X_a - X_b): the paper's step, with noise that does not die."""
+    """Y = X + 0.25 (c - X) + (0.46 + 0.03 B) (X_a - X_b): the paper's step, with noise that does not die."""
     size = (
         s.recipe.drift_size + s.recipe.drift_scatter * _logistic(s.dice.size) + s.recipe.drift_noise * s.draws
     )
@@ -79,8 +80,12 @@ def mutation(s: Scene) -> Positions:
         s.dice.past < s.recipe.mutation_deep, deepest * s.dice.size, s.recipe.mutation_range * s.dice.size**2
     )
     size = s.sigma * s.recipe.mutation_size * jnp.exp(-depth)[:, None]
-    changed = one_of(s.places, s.dice.place, s.x.shape[1])
-    return jnp.where(changed, s.x + size * s.draws * (s.box.sample_upper - s.box.sample_lower), s.x)
+    before = running(jnp.sum, s.chances, 0)
+    spot = s.dice.place[:, None] * s.chances.sum()
+    changed = (before < spot) & (spot <= before + s.chances)
+    return jnp.where(
+        changed, s.x + size * _logistic(s.dice.slot) * (s.box.sample_upper - s.box.sample_lower), s.x
+    )
 
 
 MOVES: dict[str, Callable[[Scene], Positions]] = {

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from mcbo_jax.core.types import Indices, Positions
-from mcbo_jax.methods.auto import averaging, constraints, discrete, models, moves, shares, swarms
+from mcbo_jax.methods.auto import averaging, constraints, discrete, models, moves, shares, swarms, trading
 from mcbo_jax.methods.auto.moves import Dice, Scene, below
 from mcbo_jax.methods.auto.setting import Setting
 from mcbo_jax.methods.auto.state import AutoState
@@ -30,16 +30,22 @@ class Lot(NamedTuple):
 def lot(setting: Setting, state: AutoState) -> Lot:
     design, source, (n, d) = setting.design, setting.context.source, state.agents.x.shape
     dtype = state.agents.x.dtype
-    table = source.uniform(_DICE, (len(Dice._fields), n), np.float32).astype(dtype)
+    table = source.quick_uniform(_DICE, (len(Dice._fields), n), dtype)
+    rugged = 0 if state.swarms is None else state.swarms.rugged.mean()
+    promise = rugged * (np.arange(len(design.moves)) == design.kind("swarm"))
     dice = Dice(**dict(zip(Dice._fields, table)))
-    kinds = shares.choose(shares.shares(setting.recipe, setting.priors, state.credit), dice.kind)
-    rows = np.arange(n)
+    kinds = shares.choose(shares.shares(setting.recipe, setting.priors, state.credit, promise), dice.kind)
+    rows = lax.iota(np.int32, n)
     for move, most in (("swarm", design.n_swarms * design.swarm_rows), ("model", models.MOST_ROWS)):
         if move in design.moves and n > most:  # these have only so many places
             kinds = jnp.where((kinds == design.kind(move)) & (rows >= most), design.kind("drift"), kinds)
+    if state.swarms is not None:  # they have drawn no start yet
+        kinds = jnp.where(
+            (kinds == design.kind("swarm")) & (state.credit.trials.sum() == 0), design.kind("drift"), kinds
+        )
     if design.n_descending:
         kinds = jnp.where(is_descending(setting), -1, kinds)
-    return Lot(dice, kinds, source.normal(_NOISE, (n, d), np.float32).astype(dtype))
+    return Lot(dice, kinds, source.quick_normal(_NOISE, (n, d), dtype))
 
 
 def is_descending(setting: Setting) -> np.ndarray:
@@ -77,7 +83,7 @@ def propose(setting: Setting, state: AutoState) -> Positions:
         lax.iota(np.int32, n),
         kinds,
         dice,
-        context.source.rough_uniform(_COINS, (n, d), np.float32),
+        context.source.quick_uniform(_COINS, (n, d), np.float32),
         draws,
     )
     if "model" in design.moves:
@@ -85,7 +91,7 @@ def propose(setting: Setting, state: AutoState) -> Positions:
     if design.models_constraints:
         y = _with_rows(y, _is_corrected(setting, state, dice), _by_constraints(setting, state, y))
     if state.swarms is not None:
-        members = swarms.propose(state.swarms, context.box, setting.sigma * by_swarm(setting, draws))
+        members = swarms.propose(state.swarms, context.box, by_swarm(setting, draws))
         members = jnp.where(design.ordered, members, state.swarms.consensus[:, None])
         y = _with_rows(y, kinds == design.kind("swarm"), members.reshape(-1, d))
     if state.descent is not None:
@@ -127,7 +133,7 @@ def _scene(
     picks = jnp.stack([dice.first, dice.second, dice.third, dice.fourth, dice.fifth])
     partners = moves.partner(state.neighbourhoods.neighbours, own, local, picks)
     (a, b), batch = partners[:2], partners[2:]
-    x = agents.x[own]
+    x, is_free = agents.x[own], setting.design.ordered & (setting.context.lower < setting.context.upper)
     return Scene(
         recipe=setting.recipe,
         box=setting.context.box,
@@ -142,7 +148,9 @@ def _scene(
         b=agents.x[b],
         b_recently=state.recent.x[b + n * below(len(state.recent.x) // n, dice.slot)],
         donors=state.donors[below(len(state.donors), dice.slot)],
-        places=np.flatnonzero(setting.design.ordered),
+        chances=trading.chances(
+            state.trades, is_free, setting.recipe.trading_share, setting.recipe.trading_most
+        ),
     )
 
 
@@ -158,9 +166,9 @@ def _standing(setting: Setting, state: AutoState, own: Indices, batch: Indices) 
 def _by_models(setting: Setting, state: AutoState) -> Positions:
     design, source, (n, m) = setting.design, setting.context.source, state.agents.f.shape
     assert state.samples is not None
-    luck = source.rough_uniform(_MODELS, (min(n, models.MOST_ROWS), 2 + m), state.agents.x.dtype)
+    luck = source.quick_uniform(_MODELS, (min(n, models.MOST_ROWS), 2 + m), state.agents.x.dtype)
     centres = state.agents.x[
-        below(n, source.rough_uniform(_CENTRES, (models.n_centres(design),), np.float32))
+        below(n, source.quick_uniform(_CENTRES, (models.n_centres(design),), np.float32))
     ]
     return models.propose(
         design, setting.recipe, setting.context.box, state.samples, state.normalization, centres, luck
@@ -176,7 +184,9 @@ def _is_corrected(setting: Setting, state: AutoState, dice: Dice) -> Array:
 def _by_constraints(setting: Setting, state: AutoState, y: Positions) -> Positions:
     box, k = setting.context.box, constraints.CENTRES
     assert state.samples is not None
-    turns = (np.arange(k) + setting.context.source.rough_uniform(_CENTRES, (), np.float32)) / k
+    turns = (
+        jnp.arange(k, dtype=np.float32) + setting.context.source.quick_uniform(_CENTRES, (), np.float32)
+    ) / k
     centres = state.agents.x[below(len(y), turns)]
     return constraints.corrected(
         setting.design, box, state.samples, centres, moves.confine(y[: constraints.MOST_ROWS], box)

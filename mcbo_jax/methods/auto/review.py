@@ -12,13 +12,14 @@ from mcbo_jax.core.weights import even_weights
 from mcbo_jax.methods.auto import averaging, descent, discrete, merging, swarms
 from mcbo_jax.methods.auto.archive import NonDominated, coordinates, find_front, representatives, thinned
 from mcbo_jax.methods.auto.design import NEIGHBOURS
-from mcbo_jax.methods.auto.learning import leaders, sampled, swarm_luck
+from mcbo_jax.methods.auto.learning import sampled
 from mcbo_jax.methods.auto.neighbourhoods import make_neighbourhoods
 from mcbo_jax.methods.auto.proposals import descending_rows
 from mcbo_jax.methods.auto.regression import no_samples
 from mcbo_jax.methods.auto.setting import Setting
 from mcbo_jax.methods.auto.shares import Credit
 from mcbo_jax.methods.auto.state import AutoState
+from mcbo_jax.methods.auto.trading import Trades
 from mcbo_jax.methods.tuning import Front
 
 
@@ -43,9 +44,12 @@ def first_state(setting: Setting, sample: Points) -> AutoState:
         recent=sample.take(lax.iota(np.int32, design.n_recent) % n),
         credit=Credit(hopes, jnp.zeros_like(hopes)),
         donors=jnp.full((design.n_merging, sample.x.shape[1]), merging.NONE, dtype),
+        trades=Trades(*jnp.zeros((2, sample.x.shape[1]), dtype)),
         epsilon_level=first_epsilon_level(sample.violation) if design.facts.n_constraints else None,
         weights=context.given_weights,
-        swarms=None,
+        swarms=swarms.first_swarms(design, setting.recipe, sample.x[: design.n_swarms], m)
+        if design.n_swarms
+        else None,
         samples=None,
         descent=descent.first_descent(sample.x[descending_rows(setting)], m) if design.n_descending else None,
         averages=averaging.first_averages(sample) if design.facts.noisy else None,
@@ -57,11 +61,6 @@ def first_state(setting: Setting, sample: Points) -> AutoState:
             design.n_samples, known.x, known.f, values[:, : None if design.models_constraints else 0]
         )
         state = state._replace(samples=sampled(ring, known, values))
-    if design.n_swarms:
-        first = swarms.first_swarms(
-            design, setting.recipe, context.box, leaders(setting, state), swarm_luck(setting)
-        )
-        state = state._replace(swarms=first)
     return state
 
 

@@ -22,10 +22,12 @@ def table(recipe: Recipe, moves: tuple[str, ...], dtype: np.dtype) -> Share:
     return Share(*jnp.array([recipe.shares[name] for name in moves], dtype).T)
 
 
-def shares(recipe: Recipe, priors: Share, credit: Credit) -> Array:
+def shares(recipe: Recipe, priors: Share, credit: Credit, promise: Array) -> Array:
+    """A move with `promise` gains only at the end of a long search. It gets more as the others cease to gain."""
     rate = credit.gains / (credit.trials + 1)
-    return priors.prior * (
-        priors.floor + (rate / (rate.max() + recipe.stagnation) + 1e-30) ** recipe.adaptation
+    earned = (rate / (rate.max() + 1e-6) + 1e-30) ** recipe.adaptation
+    return priors.prior * (priors.floor + earned) + recipe.promise * promise / (
+        1 + rate.max() / recipe.stagnation
     )
 
 

@@ -100,7 +100,7 @@ def farthest_in_rounds(u: Array, valid: Array, k: int) -> Array:
 
 def _widest(radii: Array, k: int) -> Array:
     rank = np.iinfo(np.int32).max - as_integers(radii.astype(np.float32))
-    best = jnp.resize(order_of(rank.astype(np.uint32), 31), k)
+    best = jnp.resize(order_of(rank.astype(np.uint32), 31), (k,))
     return jnp.where(radii[best] > 0, best, best[0])
 
 

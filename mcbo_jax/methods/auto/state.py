@@ -12,6 +12,7 @@ from mcbo_jax.methods.auto.neighbourhoods import Neighbourhoods
 from mcbo_jax.methods.auto.regression import Samples
 from mcbo_jax.methods.auto.shares import Credit
 from mcbo_jax.methods.auto.swarms import Swarms
+from mcbo_jax.methods.auto.trading import Trades
 
 
 class AutoState(NamedTuple):
@@ -22,6 +23,7 @@ class AutoState(NamedTuple):
     recent: Points  # proposals that may enter the archive at the next review
     credit: Credit
     donors: Array  # for each group of agents, the values of variables that paid off in the last step
+    trades: Trades
     epsilon_level: Array | None
     weights: Weights | None  # the user's own, which do not adapt
     swarms: Swarms | None

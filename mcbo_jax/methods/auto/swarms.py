@@ -6,8 +6,11 @@ as in MA-ES (Beyer and Sendhoff, 2017), with negative weights for the worse half
 
 A generation gathers its members over as many steps as it takes. A swarm that stalls starts again on a new
 sub-problem: at the best agent for it, or anywhere, with a larger population (IPOP; Auger and Hansen, 2005).
+If such a wide swarm stops gaining while it is still wide, it contracts at once around its mean position.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,21 +22,29 @@ from mcbo_jax.core.types import Box, Mask, Objectives, Positions, Violations
 from mcbo_jax.methods.auto.design import Design
 from mcbo_jax.methods.auto.offers import merit
 from mcbo_jax.methods.auto.recipe import Recipe
-from mcbo_jax.xla.arrays import across, product
-from mcbo_jax.xla.platform import select
+from mcbo_jax.xla.arrays import across, first_least, product
+from mcbo_jax.xla.platform import select, when
 
 _MOST_POPULATION = 2048
+_UNKNOWN, _RUNAWAY = 1e12, 1e6
+Units = Callable[[Objectives], Objectives]
+
+
+class Sums(NamedTuple):
+    """Over the members of a generation so far. They are stored as one vector, which takes fewer kernels."""
+
+    members: Array
+    mass: Array  # of the weights w
+    squares: Array  # w^2
+    signed: Array  # the weights v of the covariance, which are negative for the worse half
+    gaps: Array  # G less the swarm's `level`
+    squared_gaps: Array
 
 
 class Generation(NamedTuple):
-    """Sums over the members so far, with weights w."""
-
-    members: Array
-    mass: Array  # w
-    squares: Array  # w^2
-    shift: Array  # w B
-    stretch: Array  # w (B B' - I), or its diagonal
-    spread: Array  # |G - mean G|
+    sums: Array
+    shift: Array  # the sum of w B
+    stretch: Array  # of v B B', or at large d its diagonal
 
 
 class Swarms(NamedTuple):
@@ -41,13 +52,16 @@ class Swarms(NamedTuple):
 
     weights: Array
     consensus: Array
+    average: Array  # of the consensus, over the last generations
     step_size: Array
     factor: Array  # A, or at large d its diagonal
     path: Array
     population: Array
     largest: Array  # the population of its last wide start
-    best: Array  # the objectives of its best member
+    level: Array  # the mean G of its last generation
+    best: Array  # the objectives of its best member, in their own units, since the normalization moves
     idle: Array  # generations since that was found
+    rugged: Array  # from 0 to 1: whether its wide starts get lost among ripples, rather than gain steadily
     generation: Generation
 
 
@@ -56,7 +70,7 @@ class Members(NamedTuple):
 
     drawn: Mask
     draws: Array
-    u: Objectives
+    f: Objectives
     violation: Violations
 
 
@@ -68,39 +82,61 @@ class Leaders(NamedTuple):
     violation: Violations
 
 
-def first_swarms(design: Design, recipe: Recipe, box: Box, leaders: Leaders, luck: Array) -> Swarms:
-    (n, d), dtype = (design.n_swarms, leaders.x.shape[1]), leaders.x.dtype
-    one, vector, unit = jnp.zeros((), dtype), jnp.zeros(d, dtype), _unit(design)
-    generation = Generation(one, one, one, vector, 0 * unit, one)
-    blank = Swarms(
-        leaders.u[0], vector, one, unit, vector, one, one + _smallest(d), leaders.u[0], one, generation
+def first_swarms(design: Design, recipe: Recipe, x: Positions, m: int) -> Swarms:
+    """Each at one of these points, as if it had run away: it stalls at once, and so draws its first start."""
+    (n, d), dtype = x.shape, x.dtype
+    zero, unit = jnp.zeros(n, dtype), jnp.broadcast_to(_unit(design), (n, *_unit(design).shape))
+    generation = Generation(jnp.zeros((n, len(Sums._fields)), dtype), 0 * x, 0 * unit)
+    largest = zero + _smallest(d) * recipe.swarm_first
+    return Swarms(
+        weights=jnp.full((n, m), 1 / m, dtype),
+        consensus=x,
+        average=x,
+        step_size=zero + _RUNAWAY,
+        factor=unit,
+        path=0 * x,
+        population=zero,
+        largest=largest,
+        level=zero,
+        best=jnp.zeros((n, m), dtype),
+        idle=zero,
+        rugged=zero + 1,
+        generation=generation,
     )
-    return jax.vmap(lambda luck: _restarted(design, recipe, box, blank, leaders, luck, False))(luck[:n])
 
 
 def propose(swarms: Swarms, box: Box, draws: Array) -> Positions:
     """From draws of shape (swarms, rows, d)."""
-    shaped = (
-        product(draws, jnp.swapaxes(swarms.factor, 1, 2))
-        if swarms.factor.ndim == 3
-        else draws * swarms.factor[:, None]
-    )
+    full = swarms.factor.ndim == 3
+    shaped = product(draws, jnp.swapaxes(swarms.factor, 1, 2)) if full else draws * swarms.factor[:, None]
     return swarms.consensus[:, None] + swarms.step_size[:, None, None] * shaped * box.widths
 
 
 def learn(
-    design: Design, recipe: Recipe, box: Box, swarms: Swarms, members: Members, leaders: Leaders, luck: Array
+    design: Design,
+    recipe: Recipe,
+    box: Box,
+    units: Units,
+    swarms: Swarms,
+    members: Members,
+    leaders: Leaders,
+    luck: Array,
 ) -> Swarms:
-    def one(swarm: Swarms, members: Members, luck: Array) -> Swarms:
-        swarm = _gathered(recipe, swarm, members)
-        stalled = _has_stalled(recipe, swarm, leaders)
+    def is_complete(swarm: Swarms) -> Array:
+        return Sums(*swarm.generation.sums.T).members >= swarm.population
+
+    def next_generation(swarm: Swarms, luck: Array) -> Swarms:
+        after = select(_is_lost(recipe, swarm), _quenched(recipe, swarm), _moved(recipe, swarm, box))
         after = select(
-            stalled, _restarted(design, recipe, box, swarm, leaders, luck, None), _moved(swarm, box)
+            _has_stalled(recipe, units, swarm, leaders),
+            _restarted(design, recipe, box, swarm, leaders, luck),
+            after,
         )
         after = after._replace(generation=jax.tree.map(jnp.zeros_like, swarm.generation))
-        return select(swarm.generation.members >= swarm.population, after, swarm)
+        return select(is_complete(swarm), after, swarm)
 
-    return jax.vmap(one)(swarms, members, luck[: design.n_swarms])
+    swarms = jax.vmap(functools.partial(_gathered, recipe, units))(swarms, members)
+    return when(is_complete(swarms).any(), lambda swarms: jax.vmap(next_generation)(swarms, luck), swarms)
 
 
 def _value(recipe: Recipe, weights: Array, u: Objectives) -> Array:
@@ -111,94 +147,144 @@ def _value(recipe: Recipe, weights: Array, u: Objectives) -> Array:
     ) / len(weights)
 
 
-def _gathered(recipe: Recipe, swarm: Swarms, members: Members) -> Swarms:
-    drawn, draws, dtype = members.drawn, members.draws, members.draws.dtype
-    values = _value(recipe, swarm.weights, members.u)
+def _gathered(recipe: Recipe, units: Units, swarm: Swarms, members: Members) -> Swarms:
+    drawn, dtype = members.drawn, members.draws.dtype
+    values = _value(recipe, swarm.weights, units(members.f))
     merits, count = merit(values, members.violation), drawn.sum(dtype=dtype)
-    ahead = drawn[:, None] * ((merits[:, None] < merits) + 0.5 * (merits[:, None] == merits).astype(dtype))
-    drawn &= count > 1
-    signed = jnp.where(drawn, -jnp.log(2 * jnp.maximum(ahead.sum(axis=0), 0.5) / jnp.maximum(count, 1)), 0)
+    merits = jnp.where(drawn, merits, jnp.iinfo(merits.dtype).max)
+    # Twice the rank, with ties shared.
+    ahead = (
+        ((merits[:, None] < merits).astype(np.int32) + (merits[:, None] <= merits)).sum(axis=0).astype(dtype)
+    )
+    counts = drawn & (count > 1)
+    signed = jnp.where(counts, jnp.log(jnp.maximum(count, 1) / ahead), 0)
     w, signed = jnp.maximum(signed, 0), jnp.where(signed < 0, 2 * signed, signed)
-    weighted = signed[:, None] * draws
     if swarm.factor.ndim == 2:
-        stretch = product(weighted.T, draws) - signed.sum() * jnp.eye(draws.shape[1], dtype=dtype)
+        stretch = product((signed[:, None] * members.draws).T, members.draws)
     else:
-        stretch = (weighted * draws).sum(axis=0) - signed.sum()
-    values += members.violation.clip(0, 1e6)
-    spread = jnp.abs(values - (drawn * values).sum() / jnp.maximum(count, 1))
-    sums = jnp.stack([drawn.astype(dtype), w, w**2, drawn * spread]).sum(axis=1)
-    added = Generation(sums[0], sums[1], sums[2], (w[:, None] * draws).sum(axis=0), stretch, sums[3])
-    top = jnp.where(members.drawn & (members.violation == 0), values, jnp.inf).argmin()
-    gains = members.drawn[top] & (values[top] < _value(recipe, swarm.weights, swarm.best))
+        stretch = (signed[:, None] * members.draws**2).sum(axis=0)
+    # Measured from the last generation's mean, so that the variance loses no digits.
+    gaps = jnp.where(counts, jnp.clip(values + members.violation - swarm.level, -1e9, 1e9), 0)
+    columns = Sums(counts.astype(dtype), w, w**2, signed, gaps, gaps**2)
+    sums, shift = jnp.stack(columns).sum(axis=1), (w[:, None] * members.draws).sum(axis=0)
+    ranked = jnp.where(drawn & (members.violation == 0), values, jnp.inf)
+    gains = ranked.min() < _value(recipe, swarm.weights, units(swarm.best))
+    top = jnp.where((ranked == ranked.min())[:, None], members.f, -jnp.inf).max(axis=0)
     return swarm._replace(
-        generation=jax.tree.map(jnp.add, swarm.generation, added),
-        best=jnp.where(gains, members.u[top], swarm.best),
+        generation=jax.tree.map(jnp.add, swarm.generation, Generation(sums, shift, stretch)),
+        best=jnp.where(gains, top, swarm.best),
         idle=jnp.where(gains, 0, swarm.idle),
     )
 
 
-def _moved(swarm: Swarms, box: Box) -> Swarms:
+def _moved(recipe: Recipe, swarm: Swarms, box: Box) -> Swarms:
     """The update of MA-ES, with its usual learning rates."""
-    sums, d, full = swarm.generation, len(swarm.path), swarm.factor.ndim == 2
+    sums, factor, d = Sums(*swarm.generation.sums), swarm.factor, len(swarm.path)
     mass = jnp.maximum(sums.mass, 1e-9)
-    mu, shift = jnp.maximum(mass**2 / jnp.maximum(sums.squares, 1e-9), 1), sums.shift / mass
-    haste = 1 if full else (d + 2) / 3  # a diagonal has fewer numbers to learn
+    mu, shift = jnp.maximum(mass**2 / jnp.maximum(sums.squares, 1e-9), 1), swarm.generation.shift / mass
+    haste = 1 if factor.ndim == 2 else (d + 2) / 3  # a diagonal has fewer numbers to learn
     c_path, c_one = (mu + 2) / (mu + d + 5), haste * 2 / ((d + 1.3) ** 2 + mu)
-    c_mu = jnp.minimum(haste * 2 * (mu - 1.75 + 1 / mu) / ((d + 2) ** 2 + mu), 0.6)
-    path = (1 - c_path) * swarm.path + jnp.sqrt(mu * c_path * (2 - c_path)) * shift
-    if full:
-        change = c_one * (path[:, None] * path - jnp.eye(d, dtype=path.dtype)) + c_mu * sums.stretch / mass
-        factor, step = swarm.factor + product(swarm.factor, change / 2), (swarm.factor * shift).sum(axis=1)
+    c_mu = jnp.minimum(haste * 2 * (mu - 1.75 + 1 / mu) / ((d + 2) ** 2 + mu), 0.6) / mass
+    free = swarm.consensus + swarm.step_size * box.widths * (
+        (factor * shift).sum(axis=1) if factor.ndim == 2 else factor * shift
+    )
+    consensus = jnp.clip(free, box.lower, box.upper)
+    # A push against a bound goes nowhere, and must not pass for a steady march, which would swell the step size.
+    path = (1 - c_path) * swarm.path + jnp.sqrt(mu * c_path * (2 - c_path)) * shift * (consensus == free)
+    if factor.ndim == 2:
+        along = (factor * path).sum(axis=1)
+        factor += (
+            c_one * (along[:, None] * path - factor)
+            + c_mu * (product(factor, swarm.generation.stretch) - sums.signed * factor)
+        ) / 2
     else:
-        factor, step = (
-            swarm.factor * jnp.exp((c_one * (path**2 - 1) + c_mu * sums.stretch / mass) / 2),
-            swarm.factor * shift,
-        )
+        factor *= jnp.exp((c_one * (path**2 - 1) + c_mu * (swarm.generation.stretch - sums.signed)) / 2)
     damping = 1 + c_path + 2 * jnp.maximum(jnp.sqrt((mu - 1) / (d + 1)) - 1, 0)
     growth = c_path / damping * (jnp.sqrt((path**2).sum() / (d - 0.5 + 1 / (8 * d))) - 1)
-    size = jnp.sqrt((factor**2).sum() / d)
+    step_size = swarm.step_size * jnp.exp(jnp.minimum(growth, 1))
     return swarm._replace(
-        consensus=jnp.clip(swarm.consensus + swarm.step_size * step * box.widths, box.lower, box.upper),
-        step_size=swarm.step_size * size * jnp.exp(jnp.minimum(growth, 1)),
-        factor=factor / size,
+        consensus=consensus,
+        average=swarm.average + (consensus - swarm.average) / (swarm.idle / 2 + 2),
+        step_size=jnp.where(_is_wide(swarm), jnp.minimum(step_size, recipe.swarm_start), step_size),
+        factor=factor,
         path=path,
+        level=swarm.level + sums.gaps / jnp.maximum(sums.members, 1),
         idle=swarm.idle + 1,
+        rugged=swarm.rugged * jnp.where(_is_wide(swarm) & (swarm.idle == 0), recipe.swarm_smooth, 1),
     )
 
 
-def _has_stalled(recipe: Recipe, swarm: Swarms, leaders: Leaders) -> Array:
-    sums = swarm.generation
+def _has_stalled(recipe: Recipe, units: Units, swarm: Swarms, leaders: Leaders) -> Array:
+    sums = Sums(*swarm.generation.sums)
     lead = jnp.where(leaders.violation == 0, _value(recipe, swarm.weights, leaders.u), jnp.inf).min()
-    lag = jnp.maximum(_value(recipe, swarm.weights, swarm.best) - lead, 0)
-    least = recipe.swarm_settled + recipe.swarm_hopeless * jnp.where(lag < 1e9, lag, 0)
-    sound = (swarm.step_size < 1e6) & (sums.spread > least * sums.members)  # false for NaN too
+    lag = jnp.maximum(_value(recipe, swarm.weights, units(swarm.best)) - lead, 0)
+    least = recipe.swarm_settled + recipe.swarm_hopeless * jnp.where(swarm.best[0] < _worst(lag), lag, 0)
+    variance = sums.squared_gaps / sums.members - (sums.gaps / sums.members) ** 2
+    sound = (swarm.step_size < _RUNAWAY) & (
+        variance > least**2 - 1e-5 * sums.squared_gaps / sums.members
+    )  # false for NaN too
     return ~sound | (swarm.idle > recipe.swarm_patience + len(swarm.path))
 
 
+def _is_wide(swarm: Swarms) -> Array:
+    return swarm.population > _smallest(len(swarm.path))
+
+
+def _is_lost(recipe: Recipe, swarm: Swarms) -> Array:
+    """Whether a wide swarm wanders among ripples. Its mean position then tells where the trend beneath them leads."""
+    return _is_wide(swarm) & (swarm.idle > recipe.swarm_survey)
+
+
+def _quenched(recipe: Recipe, swarm: Swarms) -> Swarms:
+    return swarm._replace(
+        consensus=swarm.average,
+        step_size=swarm.step_size * recipe.swarm_quench,
+        population=jnp.full_like(swarm.population, _smallest(len(swarm.path))),
+        best=jnp.full_like(swarm.best, _worst(swarm.best)),
+        rugged=jnp.ones_like(swarm.rugged),
+    )
+
+
 def _restarted(
-    design: Design, recipe: Recipe, box: Box, old: Swarms, leaders: Leaders, luck: Array, wide: bool | None
+    design: Design, recipe: Recipe, box: Box, old: Swarms, leaders: Leaders, luck: Array
 ) -> Swarms:
     """`luck` holds uniform draws: three, then one for each objective, then one for each variable."""
     (n, d), m = leaders.x.shape, leaders.u.shape[1]
     (how, alone, other), tastes, place = luck[:3], -jnp.log(luck[3 : 3 + m]), luck[3 + m :]
-    weights = jnp.where(alone < recipe.swarm_single, (tastes == tastes.max()) + 1e-6, tastes)
-    weights /= weights.sum()
-    start = leaders.x[merit(_value(recipe, weights, leaders.u), leaders.violation).argmin()]
+    is_wide = (how < recipe.swarm_wide) | (old.rugged == 1)
+    # A wide start looks for a better basin, which one objective alone might hide.
+    weights = jnp.where(alone < recipe.swarm_single, (tastes == across(jnp.maximum, tastes)) + 1e-6, tastes)
+    weights = jnp.where(is_wide & (old.rugged > 0.3), tastes + recipe.swarm_even, weights)
+    weights /= across(jnp.add, weights)
+    values = jnp.where(leaders.violation == 0, jnp.maximum(_value(recipe, weights, leaders.u), 0), _UNKNOWN)
+    start = leaders.x[first_least(values, 0)]
     apart = jnp.sqrt((((leaders.x[(other * n).astype(np.int32)] - start) / box.widths) ** 2).mean())
-    is_wide = (how < recipe.swarm_wide) | (apart == 0) if wide is None else wide
+    is_wide |= apart == 0
     anywhere = box.sample_lower + (box.sample_upper - box.sample_lower) * (0.25 + place / 2)
+    consensus = jnp.where(is_wide & design.ordered, anywhere, start)
     largest = jnp.minimum(old.largest * recipe.swarm_growth, _MOST_POPULATION)
+    size = jnp.sqrt((old.factor**2).sum() / d)
     return old._replace(
         weights=weights,
-        consensus=jnp.where(is_wide & design.ordered, anywhere, start),
-        step_size=jnp.where(is_wide, recipe.swarm_start, jnp.minimum(apart / 4 + 1e-30, recipe.swarm_start)),
-        factor=jnp.where(is_wide | ~(old.step_size < 1e6), _unit(design), old.factor),
+        consensus=consensus,
+        average=consensus,
+        step_size=jnp.where(
+            is_wide, recipe.swarm_start, jnp.minimum(apart * recipe.swarm_near, recipe.swarm_start)
+        ),
+        factor=jnp.where(
+            is_wide | ~((size > 1 / _RUNAWAY**2) & (size < _RUNAWAY)), _unit(design), old.factor / size
+        ),
         path=jnp.zeros_like(old.path),
         population=jnp.where(is_wide, largest, _smallest(d)),
         largest=jnp.where(is_wide, largest, old.largest),
-        best=jnp.full_like(old.best, 1e12),
+        best=jnp.full_like(old.best, _worst(old.best)),
         idle=jnp.zeros_like(old.idle),
+        rugged=old.rugged * recipe.swarm_smooth,
     )
+
+
+def _worst(like: Array) -> float:
+    return float(np.finfo(like.dtype).max)
 
 
 def _smallest(d: int) -> float:

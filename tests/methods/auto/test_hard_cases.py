@@ -11,7 +11,10 @@ S = np.linspace(0, 1, 1000)
 
 def fronts(fun, lower, upper, max_evals, n_runs=3, **options):
     """One key after another, so that problems of one shape share their programs."""
-    results = (minimize(fun, lower, upper, host=True, vectorized=True, max_evals=max_evals, key=k, **options) for k in range(n_runs))
+    results = (
+        minimize(fun, lower, upper, host=True, vectorized=True, max_evals=max_evals, key=k, **options)
+        for k in range(n_runs)
+    )
     return [result.pareto()[1] for result in results]
 
 
@@ -49,7 +52,10 @@ def test_weights_that_sum_to_one():
     ends = np.random.default_rng(0).dirichlet(np.ones(30), 2)
 
     def fun(x):
-        return Evaluation(3 * ((x[:, None] - ends) ** 2).sum(axis=2) / (np.diff(ends, axis=0) ** 2).sum(), equality=x.sum(axis=1) - 1)
+        return Evaluation(
+            3 * ((x[:, None] - ends) ** 2).sum(axis=2) / (np.diff(ends, axis=0) ** 2).sum(),
+            equality=x.sum(axis=1) - 1,
+        )
 
     assert median_igd(fronts(fun, [0] * 30, 1, 50_000, n_runs=1)) < 0.03
 
@@ -84,7 +90,9 @@ def test_three_hundred_evaluations():
 @pytest.mark.parametrize("budget", [1, 50])
 def test_a_budget_below_the_default_swarm(budget):
     calls = []
-    result = minimize(lambda x: calls.extend(x) or b_rows(x), LOWER, UPPER, host=True, vectorized=True, max_evals=budget)
+    result = minimize(
+        lambda x: calls.extend(x) or b_rows(x), LOWER, UPPER, host=True, vectorized=True, max_evals=budget
+    )
     assert result.success
     assert result.n_evals == len(calls) == budget
     assert budget == 1 or igd(result.fun) < 0.5
@@ -97,6 +105,11 @@ def test_a_rotation_does_not_matter(models):
 
     def score(rotation):
         fun = lambda x: 5 + ((x @ rotation * axes) ** 2).sum(axis=1)  # noqa: E731
-        return fronts(fun, [-3] * 8, 5, 3000 if models else 30_000, n_runs=1, method=AutoMCBO(models=models))[0].min() - 5
+        return (
+            fronts(fun, [-3] * 8, 5, 3000 if models else 30_000, n_runs=1, method=AutoMCBO(models=models))[
+                0
+            ].min()
+            - 5
+        )
 
     assert max(score(np.eye(8)), score(turn)) < 1e-3

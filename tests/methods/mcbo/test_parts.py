@@ -23,10 +23,19 @@ def annealed(gain, draws, step):
 @pytest.mark.parametrize(
     ("own", "twin"),
     [
-        ({"noise": lambda pull, draws: pull * draws, "acceptance": lambda gain, draws, step: gain > 0}, {"acceptance": "greedy"}),
-        ({"noise": isotropic, "acceptance": annealed}, {"noise": "isotropic", "acceptance": mcbo.Annealed(0.5, 0.7)}),
+        (
+            {"noise": lambda pull, draws: pull * draws, "acceptance": lambda gain, draws, step: gain > 0},
+            {"acceptance": "greedy"},
+        ),
+        (
+            {"noise": isotropic, "acceptance": annealed},
+            {"noise": "isotropic", "acceptance": mcbo.Annealed(0.5, 0.7)},
+        ),
         ({"scalarization": lambda f, w: jnp.max(w * f), "acceptance": "greedy"}, {"acceptance": "greedy"}),
-        ({"scalarization": lambda f, w: w @ f, "alpha": np.inf, "batch_size": 5}, {"p": 1, "alpha": np.inf, "batch_size": 5}),
+        (
+            {"scalarization": lambda f, w: w @ f, "alpha": np.inf, "batch_size": 5},
+            {"p": 1, "alpha": np.inf, "batch_size": 5},
+        ),
     ],
 )
 def test_each_agrees_with_its_twin_draw_for_draw(x64, own, twin):
@@ -49,7 +58,9 @@ def test_a_scalarization_that_is_neither_monotone_nor_positive(x64):
 def test_the_gradient_follows_the_users_scalarization():
     def loss(t):
         method = MCBO(scalarization=lambda f, w: w @ f, acceptance="greedy", sigma=8)
-        result = minimize(lambda x: b(x / t), LOWER, UPPER, method=method, weights=np.tile([[0.8, 0.2]], (30, 1)))
+        result = minimize(
+            lambda x: b(x / t), LOWER, UPPER, method=method, weights=np.tile([[0.8, 0.2]], (30, 1))
+        )
         return result.x.mean()
 
     assert jax.grad(loss)(1.0) == pytest.approx(0.2, abs=0.01)  # Chebyshev's would give 1/3
@@ -68,4 +79,6 @@ def test_the_gradient_follows_the_users_scalarization():
 @pytest.mark.parametrize("host", [False, True])
 def test_a_wrong_shape_is_named(options, words, host):
     with pytest.raises((ValueError, TypeError), match=words):
-        minimize(b_rows if host else b, LOWER, UPPER, host=host, vectorized=host, method=MCBO(**options), **SMALL)
+        minimize(
+            b_rows if host else b, LOWER, UPPER, host=host, vectorized=host, method=MCBO(**options), **SMALL
+        )
