@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint notebooks
 
 demo: .venv/.base
 	$(BIN)/python -m mcbo_jax uf7 --plot front.png
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -n auto --dist loadfile
+	$(BIN)/python -m pytest -n auto --dist worksteal
+
+notebooks: .venv/.dev
+	$(BIN)/python notebooks/execute.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

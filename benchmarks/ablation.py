@@ -10,15 +10,15 @@ import suite
 from measure import geometric_mean, main
 
 from mcbo_jax import AutoMCBO, minimize
-from mcbo_jax.methods.auto.recipe import MOVES, Recipe
+from mcbo_jax.methods.auto.recipe import SHARES, Recipe
 
 NAMES = [
-    *("zdt3", "zdt4", "uf1", "uf3", "uf5", "uf6", "uf8", "uf10", "dtlz1", "dtlz3", "dtlz4", "dtlz7"),
-    *("dtlz1-m5", "dtlz3-m8", "zdt4-shifted", "zdt1-rotated", "uf1-rotated", "dtlz3-folded"),
+    *("zdt3", "zdt4", "uf1", "uf3", "uf5", "uf6", "uf10", "dtlz3", "dtlz4"),
+    *("zdt1-rotated", "zdt4-rotated", "dtlz1-rotated", "dtlz3-folded"),
 ]
-BUDGETS = (5000, 30_000)
+BUDGETS, SEEDS = (5000, 30_000), 12
 FULL = Recipe()
-SHAPE = ("offers", "group", "roaming", "period", "batch", "archive")
+SHAPE = ("model_points", "scouts", "offers", "roaming", "period")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,50 +26,43 @@ class Variant(AutoMCBO):
     """The recipe's numbers are inputs here, so that most variants share one compilation."""
 
     numbers: Any = None
-    shape: Any = ()
-
-    _sizes = ("shape",)
+    shape: int = ()  # of the type that shapes a program
 
     @property
     def _recipe(self):
         return Recipe(**self.numbers, **dict(self.shape))
 
-    def _changes(self):
-        return {}
 
-
-def variant(alpha=5.0, lam=1.0, **changes):
+def variant(alpha=5.0, lam=1.0, models=None, **changes):
     numbers = FULL._replace(**changes)._asdict()
     shape = tuple((name, numbers.pop(name)) for name in SHAPE)
-    return Variant(alpha=alpha, lam=lam, numbers=numbers, shape=shape)
+    return Variant(alpha=alpha, lam=lam, models=models, numbers=numbers, shape=shape)
 
 
-def scores(name, method, seeds=32):
+def scores(name, method):
     """For each seed: the IGD at each budget, and the last mean distance from the points to the front (GD)."""
-    case, result, found = suite.case(name), None, []
+    case, found = suite.case(name), []
     for budget in BUDGETS:
-        result = minimize(case.problem, method=method, max_evals=budget, n_runs=seeds, resume=result)
+        result = minimize(case.problem, method=method, max_evals=budget, n_runs=SEEDS)
         found.append([case.igd(f) for f in np.asarray(result.fun)])
     return np.array([*found, [moocore.igd(case.front, ref=f) for f in np.asarray(result.fun, float)]])
 
 
-def with_moves(**changes):
-    """The moves, with other numbers in the named ones."""
-    return tuple(move._replace(**changes.get(name, {})) for name, move in MOVES.items())
+def without(move, **changes):
+    return variant(shares={**SHARES, move: SHARES[move]._replace(prior=0.0)}, **changes)
 
 
 VARIANTS = {
     "nothing (alpha = 5.01, to show the noise)": variant(alpha=5.01),
-    "the drift toward the consensus": variant(lam=0.0),
-    **{f"the move `{name}`": variant(moves=with_moves(**{name: {"share": 0.0}})) for name in MOVES},
+    "the pull toward the consensus of a batch": variant(lam=0.0),
+    **{f"the move `{name}`": without(name) for name in ("drift", "difference", "merge", "mutation")},
+    "the swarms": without("swarm", promise=0.0),
+    "a larger share for the swarms on rugged problems": variant(promise=0.0),
+    "the contraction of a wide swarm that is lost": variant(swarm_quench=1.0),
     "shares that follow the gains": variant(adaptation=0.0),
-    "more kicks for variables that trade": variant(focus=(0.0, 0.0)),
-    "offers to other sub-problems": variant(offers=0),
+    "more mutations of variables that trade": variant(trading_share=0.0),
     "the sum term": variant(augment=0.0),
-    "the offset from the ideal point": variant(offset=1e-3),
     "the trade-off limit in dominance": variant(trade=(0.0, 0.0)),
-    "roaming weights": variant(roaming=0.0),
-    "the archive": variant(archive=False),
 }
 
 
@@ -84,7 +77,7 @@ def ratios(name):
 
 
 def table():
-    """32 seeds, and geometric means over the problems."""
+    """Geometric means over the problems."""
     # A new process for each problem: one cannot hold the memory maps of so many compiled programs.
     with multiprocessing.get_context("spawn").Pool(2, maxtasksperchild=1) as pool:
         by_variant = np.transpose(pool.map(ratios, NAMES, chunksize=1), (1, 2, 0))

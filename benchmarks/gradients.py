@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-from measure import main, side_by_side, target
+from measure import in_new_process, main, side_by_side, target
 
 import mcbo_jax as mcbo
 
@@ -133,6 +133,24 @@ def published():
     compare(GREEDY)
 
 
+def large():
+    """AutoMCBO on squared distances in a stretched norm: the cost at d = 1,000, and the memory at d = 20,000."""
+    code = """
+import jax, jax.numpy as jnp, numpy as np, mcbo_jax as mcbo
+from measure import in_new_process, side_by_side
+axes, start = np.geomspace(1, 10, {d}, dtype="f4"), np.linspace(0, 1, 100)[:, None] + np.random.default_rng(0).normal(0, 0.05, (100, {d}))
+fun = lambda x, t: jnp.stack([((axes * x) ** 2).mean(), ((axes * (x - t)) ** 2).mean()])
+loss = lambda t: mcbo.minimize(fun, [-2] * {d}, 2, args=(t,), x0=start, n_steps={steps}).x.mean()
+solve, slope = jax.jit(loss), jax.jit(jax.grad(loss))
+print(slope(1.0), solve(1.0), *side_by_side([lambda: solve(1.0), lambda: slope(1.0)], {repeats}, warm=False))
+"""
+    slope, mean, solve, gradient = in_new_process(code.format(d=1000, steps=500, repeats=3))
+    note = f"{gradient:.2f} s against {solve:.2f} s; the slope is {slope:.4f}, and should be {mean:.4f}"
+    target("d = 1,000, gradient over solve", gradient / solve, most=3, note=note)
+    slope, mean, *_, peak = in_new_process(code.format(d=20_000, steps=10, repeats=1), peak=True)
+    print(f"d = 20,000: {peak:.2f} GiB; the slope is {slope:.4f}, and should be {mean:.4f}")
+
+
 def unrolled():
     """The spread over 20 keys of the unrolled gradient on the first problem, under `Smoothed(0.1)`."""
     for n_steps in (20, 100, 500):
@@ -155,4 +173,4 @@ def unrolled():
 
 
 if __name__ == "__main__":
-    main(__doc__, default, published, unrolled)
+    main(__doc__, default, published, large, unrolled)

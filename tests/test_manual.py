@@ -1,13 +1,14 @@
 """The manual, the notebooks and the small version of the paper's figures all run."""
 
 import doctest
-import importlib
 import inspect
 import re
+import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import nbclient
 import nbformat
 import pytest
 from helpers import python
@@ -22,12 +23,25 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_code_blocks(page, tmp_path, monkeypatch):
+RELEASED = sorted((ROOT / "tests" / "data" / "released_manual").glob("*.md"))
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES + RELEASED if blocks(page)],
+    ids=lambda page: f"{page.parent.name}/{page.name}",
+)
+def test_code_blocks(page, tmp_path, monkeypatch, child_env):
+    """What an earlier release's manual showed must run unchanged too."""
     monkeypatch.chdir(tmp_path)
     for name in ("SLURM_JOB_ID", "TPU_WORKER_ID"):
         monkeypatch.delenv(name, raising=False)
-    exec(compile("\n".join(blocks(page)), page.name, "exec"), {})
+    code = "\n".join(blocks(page))
+    if '"__main__"' in code:  # a process pool needs a script
+        Path("script.py").write_text(code)
+        subprocess.run([sys.executable, "script.py"], env=child_env, check=True)
+    else:
+        exec(compile(code, page.name, "exec"), {"__name__": __name__})
     plt.close("all")
 
 
@@ -52,18 +66,48 @@ def test_every_public_name_is_documented():
     assert all(f"`{name}`" in page for name in list(inspect.signature(mcbo.minimize).parameters)[3:-1])
 
 
-def test_the_docstring_example():
-    assert doctest.testmod(importlib.import_module("mcbo_jax.solve.minimize")) == (0, 3)
+EXAMPLES = [
+    *(
+        getattr(mcbo, name)
+        for name in ["minimize", "sweep", "Solver", "Problem", "Evaluation", "consensus", "diagnose", "save"]
+    ),
+    *(
+        getattr(mcbo, name)
+        for name in ["AutoMCBO", "MCBO", "Method", "Real", "Integer", "Choice", "Permutation"]
+    ),
+    *(mcbo.decide.knee, mcbo.decide.closest, mcbo.metrics.igd, mcbo.metrics.hypervolume),
+    *(mcbo.plot.front, mcbo.problems.get, mcbo.interop.from_pymoo),
+]
+
+
+@pytest.mark.parametrize("member", EXAMPLES, ids=lambda member: member.__name__)
+def test_the_example_in_the_docstring(member, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = dict(vars(inspect.getmodule(member)))
+    outcome = doctest.DocTestRunner().run(
+        doctest.DocTestParser().get_doctest(member.__doc__, names, "", None, 0)
+    )
+    assert outcome.attempted
+    assert not outcome.failed
+    plt.close("all")
+
+
+def has_a_picture(notebook):
+    return any(
+        "image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])
+    )
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
 def test_notebooks(path, tmp_path, child_env):
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells)
-    client = nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}})
-    client.execute(env={name: value for name, value in child_env.items() if name != "MPLBACKEND"})
-    assert any(
-        "image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])
+    assert has_a_picture(nbformat.read(path, as_version=4))
+    assert path.stat().st_size < 400_000
+    assert not re.search(
+        r"/(home|Users|root|work|tmp)/\w+/|site-packages", re.sub(r'"image/png": ".*', "", path.read_text())
+    )
+    executed = runpy.run_path(ROOT / "notebooks" / "execute.py")["executed"]
+    assert has_a_picture(
+        executed(path, tmp_path, env={k: v for k, v in child_env.items() if k != "MPLBACKEND"})
     )
 
 

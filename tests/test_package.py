@@ -46,7 +46,7 @@ def test_a_wheel_runs_outside_the_checkout(tmp_path, child_env):
 )
 def test_the_command_line_names_its_errors(capsys, arguments, words):
     with pytest.raises(SystemExit):
-        _main(arguments)
+        _main([*arguments, "--no-cache"])
     assert words in capsys.readouterr().err.splitlines()[-1]
 
 

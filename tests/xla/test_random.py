@@ -47,3 +47,16 @@ def test_every_subset_is_equally_likely(n, size):
     assert {len(subset) for subset in counts} == {size}
     assert len(counts) == {3: 20, 5: 1, 6: 7}[size]
     assert n == size or stats.chisquare(list(counts.values())).pvalue > 0.001
+
+
+def test_the_quick_draws_are_even_and_independent():
+    draw = jax.jit(
+        lambda key, step: [Source(key, step).quick_uniform(s, (100_000,), np.float32) for s in (1, 2)]
+    )
+    rows = np.concatenate(
+        [draw(KEY + np.uint32([a, b]), step) for a, b, step in [(0, 0, 0), (0, 0, 1), (1, 0, 0), (0, 1, 0)]]
+    )
+    assert min(stats.kstest(row, "uniform").pvalue for row in rows) > 0.001
+    assert np.abs(np.corrcoef([*rows, np.roll(rows[0], 1)]) - np.eye(9)).max() < 0.015
+    z = np.asarray(Source(jnp.asarray(KEY), jnp.int32(0)).quick_normal(1, (200_000,), np.float32))
+    assert max(abs(z.mean()), abs(z.var() - 1), stats.kstest(z, "norm").statistic / 1.5) < 0.01

@@ -11,28 +11,30 @@ from jax import Array, lax
 
 from mcbo_jax.core.types import Box, Positions
 from mcbo_jax.methods.auto.design import Design
-from mcbo_jax.methods.auto.regression import Samples, nearby, ridge
+from mcbo_jax.methods.auto.regression import Samples, slopes_of
 from mcbo_jax.xla.arrays import first_least, product
 
 CENTRES, MOST_ROWS = 4, 1024
-_POINTS = 3  # for each coefficient
 _ITERATIONS = 64
 _MARGIN = 0.02  # an inequality is met with this share of the distance to spare
 
 
 def corrected(design: Design, box: Box, samples: Samples, centres: Positions, y: Positions) -> Positions:
-    is_real = ~np.isin(np.arange(y.shape[1]), design.facts.discrete.entries)
+    movable = design.ordered if design.linear else design.real
     known = jnp.isfinite(samples.constraints).all(axis=1)
+    centres = centres[:1] if design.linear else centres
     slopes = jax.vmap(
-        lambda centre: _slopes((samples.x - centre) / box.widths * design.ordered, known, samples.constraints)
+        lambda centre: slopes_of(
+            (samples.x - centre) / box.widths * design.ordered, known, samples.constraints, design.linear
+        )
     )(centres)
     own = slopes[first_least(_squared(centres, y, box), 0)]
     anchor = first_least(jnp.where(known[:, None], _squared(samples.x, y, box), jnp.inf), 0)
     levels = samples.constraints[anchor] + (own * ((y - samples.x[anchor]) / box.widths)[:, None]).sum(axis=2)
     is_equality = np.arange(design.facts.n_constraints) >= design.facts.n_inequalities
-    room = (box.lower - y) / box.widths * is_real, (box.upper - y) / box.widths * is_real
+    room = (box.lower - y) / box.widths * movable, (box.upper - y) / box.widths * movable
     steps = jax.vmap(projection, (0, 0, None, 0, 0))(
-        own * is_real, levels, is_equality, *(jnp.where(is_real, r, 0) for r in room)
+        own * movable, levels, is_equality, *(jnp.where(movable, r, 0) for r in room)
     )
     return y + jnp.where(jnp.isfinite(steps).all(axis=1, keepdims=True), steps, 0) * box.widths
 
@@ -40,15 +42,6 @@ def corrected(design: Design, box: Box, samples: Samples, centres: Positions, y:
 def _squared(a: Positions, b: Positions, box: Box) -> Array:
     a, b = (a - b[0]) / box.widths, (b - b[0]) / box.widths
     return jnp.maximum((a**2).sum(axis=1)[:, None] - 2 * product(a, b.T) + (b**2).sum(axis=1), 0)
-
-
-def _slopes(offsets: Array, known: Array, values: Array) -> Array:
-    d = offsets.shape[1]
-    near = nearby(offsets, known, min(_POINTS * (d + 1) + 8, len(known)), 1.0)
-    size = jnp.sqrt((near.weights[:, None] * near.offsets**2).sum() / d) + jnp.finfo(offsets.dtype).tiny
-    features = jnp.concatenate([jnp.ones_like(near.offsets[:, :1]), near.offsets / size], axis=1)
-    targets = jnp.where(near.weights[:, None] > 0, values[near.rows], 0)
-    return ridge(features, near.weights, targets, jnp.full(d + 1, 1e-9, offsets.dtype))[1:].T / size
 
 
 def projection(slopes: Array, levels: Array, is_equality: np.ndarray, low: Array, high: Array) -> Array:

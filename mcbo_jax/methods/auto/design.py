@@ -28,12 +28,17 @@ class Design(NamedTuple):
     n_samples: int  # the latest evaluations, which models are fitted to
     n_coefficients: int  # of a model of an objective
     models_constraints: bool
+    linear: bool  # whether the models are linear, as for many integers and no reals
     n_descending: int
 
     @property
     def ordered(self) -> np.ndarray:
         """The variables in which a distance means something."""
         return _ordered(self.facts)
+
+    @property
+    def real(self) -> np.ndarray:
+        return ~np.isin(np.arange(self.facts.n_variables), self.facts.discrete.entries)
 
     def kind(self, move: str) -> int:
         return self.moves.index(move) if move in self.moves else -1
@@ -59,7 +64,10 @@ def design_for(
         "swap": len(discrete.integers) + len(discrete.choices) > 1,
         **dict.fromkeys(["reversal", "insertion", "adjacency"], bool(discrete.permutations)),
     }
-    models_constraints = can_model and has_reals and 0 < facts.n_constraints <= _MOST_MODELLED_CONSTRAINTS
+    linear = moves["model"] and not has_reals and k > _MOST_FOR_CROSS_TERMS
+    models_constraints = (
+        can_model and (has_reals or linear) and 0 < facts.n_constraints <= _MOST_MODELLED_CONSTRAINTS
+    )
     coefficients = (k + 1) * (k + 2) // 2 if k <= _MOST_FOR_CROSS_TERMS else 2 * k + 1
     # Where evaluations are cheap, the time of a step counts for more, and fewer swarms share the same rows.
     n_swarms = min(max(n // (_SWARM_ROWS * (2 - moves["model"])), 1), _MOST_SWARMS) * moves["swarm"]
@@ -76,5 +84,6 @@ def design_for(
         n_samples=1536 if moves["model"] else max(512, 6 * k) * models_constraints,
         n_coefficients=coefficients * moves["model"],
         models_constraints=models_constraints,
+        linear=linear,
         n_descending=min(-(-n // 4), _MOST_DESCENDING) * (facts.smooth and has_reals),
     )

@@ -154,9 +154,8 @@ def _descent(setting: Setting, state: AutoState, new: Points) -> descent.Descent
     own, extent = new.take(jnp.asarray(descending_rows(setting))), state.normalization.extent
     u, sound = setting.subproblems(state).units(own.f), own.violation == 0
     v = descent.factors(len(u), facts.n_objectives, setting.offset, facts.dtype)
-    is_real = ~np.isin(np.arange(facts.n_variables), facts.discrete.entries)
     moved = descent.descended(
-        state.descent, context.box, is_real, own.x, u, context.jacobian(own.x), v, extent, sound
+        state.descent, context.box, setting.design.real, own.x, u, context.jacobian(own.x), v, extent, sound
     )
     best = leaders(setting, state)
     return descent.restarted(moved, u, sound, v, extent, context.box, best.x, best.u, best.violation == 0)
@@ -170,7 +169,7 @@ def _after_agents(setting: Setting, state: AutoState, new: Points) -> AutoState:
     agents, draws = averaging.averaged(state.agents, old.draws, new)
 
     def standing(points: Points, draws: Array) -> Array:
-        f = averaging.cautious(points.f, draws, variance, 2 * setting.recipe.caution)
+        f = averaging.cautious(points.f, draws, variance, setting.recipe.final_caution)
         return merit(problems.value(problems.units(f), own), points.violation)
 
     takes = standing(agents, draws) < standing(old.finalists, old.finalist_draws)

@@ -16,7 +16,7 @@ from mcbo_jax.core.normalization import Normalization
 from mcbo_jax.core.types import Box, Positions
 from mcbo_jax.methods.auto.design import Design
 from mcbo_jax.methods.auto.recipe import Recipe
-from mcbo_jax.methods.auto.regression import Samples, nearby, ridge
+from mcbo_jax.methods.auto.regression import Samples, nearby, ridge, slopes_of
 from mcbo_jax.xla.arrays import product
 
 _SUMS = 8  # weighted sums for each model
@@ -60,6 +60,30 @@ def propose(
         return jnp.broadcast_to(centre, (*luck.shape[:2], len(centre))).at[..., places].add(steps)
 
     return jax.vmap(around, (0, 2), 2)(centres, luck).reshape(-1, centres.shape[1])[:n]
+
+
+def propose_linearly(
+    design: Design,
+    box: Box,
+    samples: Samples,
+    normalization: Normalization,
+    x: Positions,
+    u: Array,
+    luck: Array,
+) -> Positions:
+    """For many integers: from each point, a long step down a weighted sum of linear models.
+
+    The bounds and the models of the constraints then cut it back, which leaves about a corner of a linear program.
+    """
+    values = (samples.f - normalization.ideal) / normalization.extent
+    known = (jnp.abs(values) < _OUTLIER).all(axis=1)
+    slopes = slopes_of((samples.x - x[0]) / box.widths * design.ordered, known, values, True)
+    weights = jnp.log(luck[:, 2:]) ** 2 / u
+    gradients = product(weights, slopes)
+    lengths = jnp.exp(3.5 * luck[:, :1] - 0.5) / (
+        jnp.sqrt((gradients**2).mean(axis=1, keepdims=True)) + 1e-30
+    )
+    return x - jnp.nan_to_num(lengths * gradients) * box.widths ** luck[:, 1:2]
 
 
 def _fitted(design: Design, recipe: Recipe, offsets: Array, u: Array, strangers: Array) -> Model:

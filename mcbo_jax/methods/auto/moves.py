@@ -53,7 +53,7 @@ class Scene(NamedTuple):
 
 
 def difference(s: Scene) -> Positions:
-    """Y = X + 0.04 (c - X) + F (X_a - X_b), with F of any size and sign. This follows curved Pareto sets."""
+    """Y = X + 0.06 (c - X) + F (X_a - X_b), with F of any size and sign. This follows curved Pareto sets."""
     size = s.recipe.difference_size + s.recipe.difference_scatter * _logistic(s.dice.size)
     return (
         s.x + s.lam * s.recipe.difference_pull * s.pull + s.sigma * size * _gap(s, s.recipe.difference_past)
@@ -61,7 +61,7 @@ def difference(s: Scene) -> Positions:
 
 
 def drift(s: Scene) -> Positions:
-    """Y = X + 0.25 (c - X) + (0.46 + 0.03 B) (X_a - X_b): the paper's step, with noise that does not die."""
+    """Y = X + 0.35 (c - X) + (0.5 + 0.03 B) (X_a - X_b): the paper's step, with noise that does not die."""
     size = (
         s.recipe.drift_size + s.recipe.drift_scatter * _logistic(s.dice.size) + s.recipe.drift_noise * s.draws
     )

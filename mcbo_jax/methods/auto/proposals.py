@@ -89,7 +89,11 @@ def propose(setting: Setting, state: AutoState) -> Positions:
     if "model" in design.moves:
         y = _with_rows(y, kinds == design.kind("model"), _by_models(setting, state))
     if design.models_constraints:
-        y = _with_rows(y, _is_corrected(setting, state, dice), _by_constraints(setting, state, y))
+        y = _with_rows(
+            y,
+            kinds == design.kind("model") if design.linear else _is_corrected(setting, state, dice),
+            _by_constraints(setting, state, y),
+        )
     if state.swarms is not None:
         members = swarms.propose(state.swarms, context.box, by_swarm(setting, draws))
         members = jnp.where(design.ordered, members, state.swarms.consensus[:, None])
@@ -167,6 +171,12 @@ def _by_models(setting: Setting, state: AutoState) -> Positions:
     design, source, (n, m) = setting.design, setting.context.source, state.agents.f.shape
     assert state.samples is not None
     luck = source.quick_uniform(_MODELS, (min(n, models.MOST_ROWS), 2 + m), state.agents.x.dtype)
+    if design.linear:
+        some, units = state.agents.take(slice(len(luck))), setting.subproblems(state).units
+        u = jnp.maximum(units(some.f), setting.offset)
+        return models.propose_linearly(
+            design, setting.context.box, state.samples, state.normalization, some.x, u, luck
+        )
     centres = state.agents.x[
         below(n, source.quick_uniform(_CENTRES, (models.n_centres(design),), np.float32))
     ]
@@ -188,6 +198,7 @@ def _by_constraints(setting: Setting, state: AutoState, y: Positions) -> Positio
         jnp.arange(k, dtype=np.float32) + setting.context.source.quick_uniform(_CENTRES, (), np.float32)
     ) / k
     centres = state.agents.x[below(len(y), turns)]
+    y = y[: constraints.MOST_ROWS]
     return constraints.corrected(
-        setting.design, box, state.samples, centres, moves.confine(y[: constraints.MOST_ROWS], box)
+        setting.design, box, state.samples, centres, y if setting.design.linear else moves.confine(y, box)
     )

@@ -15,11 +15,11 @@ class Share(NamedTuple):
 
 SHARES = {
     "difference": Share(4, 0.125, local=0.15),
-    "drift": Share(3.3, 0.085, local=0.8),
+    "drift": Share(4.5, 0.085, local=0.8),
     "merge": Share(2.4, 0.175),
     "mutation": Share(8, 0.55),
-    "swarm": Share(2, 0.4),
-    "model": Share(12, 0.08),
+    "swarm": Share(2, 0.35),
+    "model": Share(12, 0.1),
     "crossover": Share(4, 0.2, local=0.8),
     "flip": Share(4, 0.3),
     "swap": Share(4, 0.2),
@@ -34,52 +34,56 @@ class Recipe(NamedTuple):
     power: Number = 0.55  # of each gain in a move's mean gain
     adaptation: Number = 0.95  # the power of a move's mean gain in its share
     forgetting: Number = 0.12  # of those gains, at each step
+    settling: Number = (
+        400  # over some such number of steps, the floor of mutation falls and that of the swarms rises
+    )
     promise: Number = 20.0  # the share that swarms get on a rugged problem, once the other moves gain
     stagnation: Number = 0.02  # less than this
 
-    difference_pull: Number = 0.04
-    difference_size: Number = 0.8
+    difference_pull: Number = 0.06
+    difference_size: Number = 0.9
     difference_scatter: Number = 1.25
-    difference_past: Number = 0.35  # the chance that it subtracts a recent proposal, and not an agent
-    drift_pull: Number = 0.25
-    drift_size: Number = 0.46
-    drift_scatter: Number = 0.11
+    difference_past: Number = 0.5  # the chance that it subtracts a recent proposal, and not an agent
+    drift_pull: Number = 0.35
+    drift_size: Number = 0.5
+    drift_scatter: Number = 0.17
     drift_noise: Number = 0.03
-    drift_past: Number = 0.95
+    drift_past: Number = 0.8
     merge_fraction: Number = 0.88
     merge_most: Number = 2  # a step that changes more variables than this gives no values to merge
     mutation_size: Number = 0.5  # in widths of the box
     mutation_range: Number = 3.6  # most mutations are up to exp(mutation_range) times smaller than that
-    mutation_deep: Number = 0.06  # and this share is of any size down to rounding
+    mutation_deep: Number = 0.04  # and this share is of any size down to rounding
 
-    trading_share: Number = 0.45  # see `trading`
-    trading_most: Number = 0.2
+    trading_share: Number = 0.55  # see `trading`
+    trading_most: Number = 0.25
     trading_memory: Number = 0.995
 
     swarm_start: Number = 0.25  # the step size of a swarm that starts anywhere, in widths of the box
     swarm_wide: Number = 0.8  # the chance of that, and not of a start at the best agent
     swarm_growth: Number = 1.2  # of the population, at each such start
-    swarm_first: Number = 3.5  # and once more before the first
+    swarm_first: Number = 2.5  # and once more before the first
     swarm_near: Number = 0.25  # the step size at the best agent, in distances to another
-    swarm_survey: Number = 8  # generations without a gain, after which a wide swarm contracts
+    swarm_survey: Number = 4  # generations without a gain, and d / 2 more, after which a wide swarm contracts
     swarm_quench: Number = 0.05  # by this factor
     swarm_smooth: Number = 0.85  # the factor on its sense of ruggedness, for each wide generation with a gain
-    swarm_even: Number = 1.0  # keeps its other weights from the corners
-    swarm_single: Number = 0.2  # the chance that it takes one objective alone
-    swarm_sharpness: Number = 0.8  # its G is this much a maximum, and otherwise a sum
-    swarm_settled: Number = 0.002  # it has stalled when its values differ by less than this
-    swarm_hopeless: Number = 0.06  # or by less than this share of its lag behind the agents
+    swarm_even: Number = 3.0  # keeps its other weights from the corners
+    swarm_single: Number = 0.5  # the chance that it takes one objective alone
+    swarm_sharpness: Number = 0.35  # its G is this much a maximum, and otherwise a sum
+    swarm_settled: Number = 0.0001  # it has stalled when its values differ by less than this
+    swarm_hopeless: Number = 0.02  # or by less than this share of its lag behind the agents
     swarm_patience: Number = 40  # or after so many generations without a gain, and d more
 
     model_points: float = 2.5  # for each coefficient
     model_ridge: Number = 1e-6
     model_radius: Number = 1.5  # the typical trust radius, in standard deviations of those points
     model_falloff: Number = 2.0  # the power of the distance by which the weight of a point falls
+    discrete_floor: Number = 0.1  # the factor on the floors of the moves for reals, where there are none
     projected: Number = 0.7  # the share of the proposals that the models of the constraints correct
     scouts: int = 2  # under constraints, one in so many of the agents with fixed weights ignores them
 
-    offset: Number = 0.12  # sub-problems look from this far behind the ideal point
-    augment: Number = 0.02  # the weight of the sum term at three objectives
+    offset: Number = 0.14  # sub-problems look from this far behind the ideal point
+    augment: Number = 0.023  # the weight of the sum term at three objectives
     trade: tuple[Number, Number] = (
         1.4e-7,
         1.2e-4,
@@ -92,6 +96,11 @@ class Recipe(NamedTuple):
     roaming: float = 0.5  # the share of the weights that adapt
     period: int = 10  # steps between reviews
     caution: Number = 1.0  # under noise, a mean counts as this many standard errors worse than it is
+    final_caution: Number = 3.0  # and this many, when a place among the finalists is at stake
+    noisy_offset: Number = 0.5
+    noisy_overhang: Number = (
+        0.2  # with no archive to keep the ends of the front, the weights reach beyond them
+    )
 
     def trade_at(self, m: int) -> Number:
         return self.trade[0] if m <= 2 else self.trade[1] * self._pressure(m)

@@ -10,6 +10,9 @@ from jax import Array, lax
 from mcbo_jax.core.types import Mask, Number, Objectives, Positions
 from mcbo_jax.xla.arrays import product
 
+_POINTS = 3  # for each coefficient of a linear fit
+_POOR = 0.1  # a fit that leaves more than this share of the variance is not used
+
 
 class Samples(NamedTuple):
     """A ring. A value that is not known, as in a place that is still free, is infinite."""
@@ -57,6 +60,21 @@ def nearby(
     return Neighbourhood(
         rows, jnp.where(counts[:, None], offsets[rows], 0), weights / (weights.sum() + 1e-30)
     )
+
+
+def slopes_of(offsets: Array, known: Mask, values: Array, everywhere: bool) -> Array:
+    """Of a linear fit to each column of the values: to all the samples, or to the nearest if they fit it well."""
+    d = offsets.shape[1]
+    near = nearby(offsets, known, len(known) if everywhere else min(_POINTS * (d + 1) + 8, len(known)), 1.0)
+    size = jnp.sqrt((near.weights[:, None] * near.offsets**2).sum() / d) + jnp.finfo(offsets.dtype).tiny
+    features = jnp.concatenate([jnp.ones_like(near.offsets[:, :1]), near.offsets / size], axis=1)
+    targets = jnp.where(near.weights[:, None] > 0, values[near.rows], 0)
+    coefficients = ridge(features, near.weights, targets, jnp.full(d + 1, 1e-9, offsets.dtype))
+    missed, spread = (
+        product(near.weights, (targets - fit) ** 2)
+        for fit in (product(features, coefficients), product(near.weights, targets))
+    )
+    return (coefficients[1:] * (everywhere | (missed <= _POOR * spread))).T / size
 
 
 def ridge(features: Array, weights: Array, targets: Array, penalties: Array) -> Array:

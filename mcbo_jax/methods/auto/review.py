@@ -21,6 +21,7 @@ from mcbo_jax.methods.auto.shares import Credit
 from mcbo_jax.methods.auto.state import AutoState
 from mcbo_jax.methods.auto.trading import Trades
 from mcbo_jax.methods.tuning import Front
+from mcbo_jax.xla.tracing import Table
 
 
 def first_state(setting: Setting, sample: Points) -> AutoState:
@@ -68,7 +69,9 @@ def _first_directions(setting: Setting, sample: Points) -> Array:
     (n, m), weights, fixed = sample.f.shape, setting.context.given_weights, setting.design.n_fixed
     if weights is not None:
         return direction(1 / (weights / weights.max(axis=1, keepdims=True) + 1e-6))
-    lattice = np.concatenate([even_weights(size, m) for size in (fixed, n - fixed) if size])
+    lattice: Table = np.concatenate([even_weights(size, m) for size in (fixed, n - fixed) if size])
+    if setting.design.facts.noisy:
+        lattice = lattice + setting.recipe.noisy_overhang * (m * lattice - 1)
     # Left a constant, the lattice would be sorted by the compiler, which takes minutes at large N.
     return jnp.asarray(lattice, sample.f.dtype) + 0 * sample.f[0]
 

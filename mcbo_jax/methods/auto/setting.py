@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcbo_jax.core.types import Number
-from mcbo_jax.methods.auto import shares
+from mcbo_jax.methods.auto import moves, shares
 from mcbo_jax.methods.auto.design import Design
 from mcbo_jax.methods.auto.recipe import Recipe, Share
 from mcbo_jax.methods.auto.state import AutoState
@@ -25,16 +25,29 @@ class Setting(NamedTuple):
 
     @property
     def priors(self) -> Share:
-        return shares.table(self.recipe, self.design.moves, self.design.facts.dtype)
+        priors = shares.table(self.recipe, self.design.moves, self.design.facts.dtype)
+        if self.design.real.any():  # what mutation alone can solve, it has solved early on
+            late = 1 + self.context.step.astype(self.design.facts.dtype) / self.recipe.settling
+            powers = np.array(
+                [{"mutation": -1, "swarm": 1}.get(name, 0) for name in self.design.moves], np.float32
+            )
+            return priors._replace(floor=priors.floor * jnp.minimum(late**2, 5) ** powers)
+        for_reals = np.isin(self.design.moves, list(moves.MOVES))
+        return priors._replace(floor=priors.floor * jnp.where(for_reals, self.recipe.discrete_floor, 1))
 
     @property
     def offset(self) -> Number:
-        """An offset bends the meaning of a weight, so the user's own get next to none."""
-        return 1e-3 if self.own_weights else self.recipe.offset
+        """An offset bends the meaning of a weight, so the user's own get next to none.
+
+        Under noise no weights roam, and a large one spreads the fixed ones more evenly over a bent front.
+        """
+        if self.own_weights:
+            return 1e-3
+        return self.recipe.noisy_offset if self.design.facts.noisy else self.recipe.offset
 
     def subproblems(self, state: AutoState) -> Subproblems:
         facts, every, scouts = self.design.facts, self.recipe.scouts, None
-        if facts.n_constraints and every and not (self.own_weights or facts.noisy):
+        if facts.n_constraints and every and self.design.real.any() and not (self.own_weights or facts.noisy):
             rows = np.arange(facts.n_agents)
             scouts = jnp.asarray((rows < self.design.n_fixed) & (rows % every == every - 1))
         augment = self.recipe.augment_at(facts.n_objectives)

@@ -87,7 +87,7 @@ def first_swarms(design: Design, recipe: Recipe, x: Positions, m: int) -> Swarms
     (n, d), dtype = x.shape, x.dtype
     zero, unit = jnp.zeros(n, dtype), jnp.broadcast_to(_unit(design), (n, *_unit(design).shape))
     generation = Generation(jnp.zeros((n, len(Sums._fields)), dtype), 0 * x, 0 * unit)
-    largest = zero + _smallest(d) * recipe.swarm_first
+    largest = zero + _smallest(d) * jnp.where(_explorers(design), recipe.swarm_first, 1)
     return Swarms(
         weights=jnp.full((n, m), 1 / m, dtype),
         consensus=x,
@@ -125,18 +125,22 @@ def learn(
     def is_complete(swarm: Swarms) -> Array:
         return Sums(*swarm.generation.sums.T).members >= swarm.population
 
-    def next_generation(swarm: Swarms, luck: Array) -> Swarms:
+    def next_generation(swarm: Swarms, luck: Array, explorer: Array) -> Swarms:
         after = select(_is_lost(recipe, swarm), _quenched(recipe, swarm), _moved(recipe, swarm, box))
         after = select(
             _has_stalled(recipe, units, swarm, leaders),
-            _restarted(design, recipe, box, swarm, leaders, luck),
+            _restarted(design, recipe, box, swarm, leaders, luck, explorer),
             after,
         )
         after = after._replace(generation=jax.tree.map(jnp.zeros_like, swarm.generation))
         return select(is_complete(swarm), after, swarm)
 
     swarms = jax.vmap(functools.partial(_gathered, recipe, units))(swarms, members)
-    return when(is_complete(swarms).any(), lambda swarms: jax.vmap(next_generation)(swarms, luck), swarms)
+    return when(
+        is_complete(swarms).any(),
+        lambda swarms: jax.vmap(next_generation)(swarms, luck, _explorers(design)),
+        swarms,
+    )
 
 
 def _value(recipe: Recipe, weights: Array, u: Objectives) -> Array:
@@ -226,13 +230,18 @@ def _has_stalled(recipe: Recipe, units: Units, swarm: Swarms, leaders: Leaders) 
     return ~sound | (swarm.idle > recipe.swarm_patience + len(swarm.path))
 
 
+def _explorers(design: Design) -> Array:
+    """Half of the swarms, and the first two, start large and mostly wide. The others refine, often at an end of the front."""
+    return jnp.arange(design.n_swarms) < max(design.n_swarms // 2, 2)
+
+
 def _is_wide(swarm: Swarms) -> Array:
     return swarm.population > _smallest(len(swarm.path))
 
 
 def _is_lost(recipe: Recipe, swarm: Swarms) -> Array:
     """Whether a wide swarm wanders among ripples. Its mean position then tells where the trend beneath them leads."""
-    return _is_wide(swarm) & (swarm.idle > recipe.swarm_survey)
+    return _is_wide(swarm) & (swarm.idle > recipe.swarm_survey + len(swarm.path) / 2)
 
 
 def _quenched(recipe: Recipe, swarm: Swarms) -> Swarms:
@@ -246,15 +255,15 @@ def _quenched(recipe: Recipe, swarm: Swarms) -> Swarms:
 
 
 def _restarted(
-    design: Design, recipe: Recipe, box: Box, old: Swarms, leaders: Leaders, luck: Array
+    design: Design, recipe: Recipe, box: Box, old: Swarms, leaders: Leaders, luck: Array, explorer: Array
 ) -> Swarms:
     """`luck` holds uniform draws: three, then one for each objective, then one for each variable."""
     (n, d), m = leaders.x.shape, leaders.u.shape[1]
     (how, alone, other), tastes, place = luck[:3], -jnp.log(luck[3 : 3 + m]), luck[3 + m :]
-    is_wide = (how < recipe.swarm_wide) | (old.rugged == 1)
+    is_wide = jnp.where(explorer, (how < recipe.swarm_wide) | (old.rugged == 1), how < recipe.swarm_wide / 2)
     # A wide start looks for a better basin, which one objective alone might hide.
     weights = jnp.where(alone < recipe.swarm_single, (tastes == across(jnp.maximum, tastes)) + 1e-6, tastes)
-    weights = jnp.where(is_wide & (old.rugged > 0.3), tastes + recipe.swarm_even, weights)
+    weights = jnp.where(explorer & is_wide & (old.rugged > 0.3), tastes + recipe.swarm_even, weights)
     weights /= across(jnp.add, weights)
     values = jnp.where(leaders.violation == 0, jnp.maximum(_value(recipe, weights, leaders.u), 0), _UNKNOWN)
     start = leaders.x[first_least(values, 0)]

@@ -1,6 +1,7 @@
 """Dominance, even subsets and neighbours, against moocore and SciPy."""
 
 import jax
+import jax.numpy as jnp
 import moocore
 import numpy as np
 import pytest
@@ -97,3 +98,43 @@ def test_each_sub_problem_takes_its_best_offer(seed):
     for problem, winner in enumerate(jax.jit(offers.best_offers)(targets, merits, held)):
         made = [(merits[r, c], c) for r, c in np.argwhere(targets == problem)]
         assert winner == min([*made, (held[problem], -1)])[1]
+
+
+@pytest.mark.parametrize(("n", "m", "k"), [(1000, 3, 400), (1000, 3, 50), (600, 5, 100), (60, 3, 100)])
+def test_picks_in_rounds_are_as_even_as_one_by_one(n, m, k):
+    u, valid = sphere(n, m), np.arange(n) % 7 > 0
+
+    def quality(pick):
+        picks = np.unique(jax.jit(pick, static_argnums=2)(u, valid, k))
+        assert valid[picks].all()
+        return (
+            len(picks),
+            KDTree(u[picks]).query(u[valid])[0].max(),
+            KDTree(u[picks]).query(u[picks], 2)[0][:, 1].min(),
+        )
+
+    (count, hole, gap), plain = quality(spreading.farthest_in_rounds), quality(spreading.farthest)
+    assert count == plain[0]
+    assert hole <= 1.25 * plain[1]
+    assert gap >= 0.7 * plain[2]
+
+
+@given(st.integers(0, 9999), st.sampled_from([1, 15, 16, 17, 5000]))
+def test_running_sums_and_places_are_numpys(seed, n):
+    values = np.random.default_rng(seed).integers(99, size=n, dtype=np.int32)
+    found = running_and_places(values, np.sort(values))
+    np.testing.assert_array_equal(found[0], np.cumsum(values) - values)
+    np.testing.assert_array_equal(found[1], np.minimum.accumulate([100, *values[:-1]]))
+    for places in found[2:]:
+        np.testing.assert_array_equal(places, np.searchsorted(np.sort(values), np.arange(101)))
+
+
+@jax.jit
+def running_and_places(values, ordered):
+    sums, lows = arrays.running(jnp.sum, values, 0), arrays.running(jnp.min, values, 100)
+    return (
+        sums,
+        lows,
+        arrays.places(ordered, jnp.arange(101)),
+        arrays.places_by_sixteenths(ordered, jnp.arange(101)),
+    )

@@ -1,0 +1,62 @@
+"""The forms that an accelerator gets, run on the CPU against the CPU's own."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import LOWER, UPPER, b, igd
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mcbo_jax import MCBO, minimize
+from mcbo_jax.engine import devices, state
+from mcbo_jax.xla import platform
+
+
+@functools.cache
+def counting(form):
+    @jax.jit
+    def run(n):
+        with platform.tracing_for(form):
+            return (
+                platform.times(n, lambda k: 3 * k + 1, 0),
+                platform.repeat(lambda k: k < n, lambda k: k + 1, 0, most=35),
+                platform.when(n > 9, jnp.negative, n),
+            )
+
+    return run
+
+
+@pytest.mark.parametrize("form", ["cpu", "accelerator"])
+@given(st.integers(0, 19))
+def test_control_flow(form, n):
+    assert counting(form)(n) == ((3**n - 1) // 2, n, -n if n > 9 else n)
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": MCBO()}, {"method": MCBO(), "tol": 0.1}, {}], ids=["blocks", "tol", "auto"]
+)
+def test_a_whole_solve_in_an_accelerators_forms(options, monkeypatch):
+    options = {**options, "n_steps": 93, "record": lambda x, f: f.min(), "record_every": 4, "n_agents": 60}
+    monkeypatch.setattr(devices, "platform_of", lambda *_: "gpu")
+    wide = minimize(b, LOWER, UPPER, **options)
+    monkeypatch.undo()
+    if "method" not in options:  # it selects, so rounding soon parts the two runs
+        assert (wide.n_evals, wide.history.shape) == (5640, (24,))
+        assert igd(wide.fun) < 0.03
+        return
+    plain = minimize(b, LOWER, UPPER, **options)
+    assert (wide.n_steps, wide.n_evals) == (plain.n_steps, plain.n_evals)
+    np.testing.assert_allclose(wide.history, plain.history, rtol=0.01)
+
+
+@given(st.integers(0, 2**60), st.integers(0, 2**31), st.sampled_from([0, 7, 10**6, 2**31]))
+def test_counters_do_not_wrap(start, times, size):
+    counter = np.uint32([start % 2**32, start >> 32])
+    assert (
+        state.total(jax.jit(state.add_product, static_argnums=2)(counter, np.uint32(times), size))
+        == start + times * size
+    )
+    assert state.total(jax.jit(state.add_all)(counter, np.full(50, times, np.uint32))) == start + 50 * times
