@@ -27,9 +27,10 @@ def from_pymoo(problem: Pymoo, *, permutation: bool | None = None, **options: Py
     A problem with named `vars` gives a dict of variables. Equalities hold within 1e-4, as in pymoo.
 
     Args:
-        permutation: x is an order of 0 to n_var - 1. In pymoo only the operators tell that, so it is assumed just
-            for pymoo's own tour and flow shop, and for their subclasses.
-        **options: go to `Problem`, such as `names=`, `executor=` or `tolerance=`. `integer=` overrides the problem's.
+        permutation: x is an order of 0 to n_var - 1. In pymoo only the operators tell that, so it is assumed
+            just for pymoo's own tour and flow shop, and for their subclasses.
+        **options: go to `Problem`, such as `names=`, `executor=` or `tolerance=`. `integer=` overrides the
+            problem's.
     """
     if isinstance(problem, type) or not all(hasattr(problem, name) for name in ("evaluate", "n_obj", "xl")):
         raise TypeError(
@@ -55,11 +56,13 @@ def from_pymoo(problem: Pymoo, *, permutation: bool | None = None, **options: Py
     lower, upper, integer = _named_bounds(named) if named else _bounds(problem)
     if permutation is None and integer and not named and _looks_like_an_order(*_bounds(problem)[:2]):
         warnings.warn(
-            "The pymoo problem has n integers from 0 to n - 1, as a permutation does. They are taken as independent. "
+            "The pymoo problem has n integers from 0 to n - 1, as a permutation does. "
+            "They are taken as independent. "
             "Pass permutation=True if they are an order, or permutation=False if they are not.",
             stacklevel=2,
         )
-    # A variable is cast to its type only if it is rounded first, or the point would not be the one that is returned.
+    # A variable is cast to its type only if it is rounded first, or the point would not be the one that is
+    # returned.
     whole = np.atleast_1d(options.setdefault("integer", integer)).tolist()
     types = {name: variable.vtype if name in whole else float for name, variable in named.items()}
     all_whole = bool(integer) and not named and len({i % problem.n_var for i in whole}) == problem.n_var

@@ -220,7 +220,10 @@ def _plain(text: str) -> str:
 
 
 def _variables(x: PyTree, n: int) -> tuple[np.ndarray, list[str], dict[int, list[str]]]:
-    """A table of numbers and its names. Options that are no numbers are counted, and listed by their column."""
+    """A table of numbers and its names.
+
+    Options that are no numbers are counted, and listed by their column.
+    """
     columns, names, options = [], list[str](), {}
     for path, leaf in jax.tree.leaves_with_path(x):
         for index in np.ndindex(leaf.shape[1:]) if isinstance(leaf, np.ndarray) else ():

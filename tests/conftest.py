@@ -6,6 +6,8 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from mcbo_jax.xla.compiler import Effort, options
+
 ROOT = Path(__file__).parents[1]
 # Compiling is most of the tests' time. Workers and child processes share what they compile, and so do later runs.
 CACHE = {
@@ -14,6 +16,9 @@ CACHE = {
 }
 jax.config.update("jax_compilation_cache_dir", CACHE["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+# For the same reason, every program is compiled as the small ones are anyway.
+os.environ["XLA_FLAGS"] = " ".join(f"--{k}={str(v).lower()}" for k, v in options(Effort.QUICK).items())
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",

@@ -1,6 +1,7 @@
 """Which of many points no other point dominates, in about N log N operations."""
 
-import jax
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -41,9 +42,10 @@ def non_dominated(u: Array, valid: Mask) -> Mask:
         rivals = jnp.concatenate([block, sample])
         return _beaten(u[block], block, u[rivals], rivals)
 
-    flags = on_cpu(
-        lambda blocks: lax.map(beaten, blocks, batch_size=16), jax.vmap(beaten), in_groups(order, _BLOCK)
-    )
+    def in_batches(size: int) -> Callable[[], Mask]:
+        return lambda: lax.map(beaten, in_groups(order, _BLOCK), batch_size=size)
+
+    flags = on_cpu(in_batches(16), in_batches(512))
     return valid & ~flags.reshape(-1)[inverse(order)]
 
 

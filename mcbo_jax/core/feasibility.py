@@ -1,7 +1,8 @@
 """One number that ranks points by their constraints, and a level of it that is tolerated for a while.
 
 A violation is 0 for a feasible point, and at most `ceiling` for any other that was evaluated. A failure lies
-above that: it is infinite, or, if its constraints are known to be broken, their violation times a huge factor.
+above that: it is infinite, or, if its constraints are known to be broken, their violation times a huge
+factor.
 
 The tolerated level is the epsilon-constraint idea of Takahama and Sakai. It lets agents spread along a thin
 feasible set, follows the agents and so needs no budget, and is `None` for a problem without constraints.

@@ -68,8 +68,8 @@ def pruned(sample: Sample, v: Array, alpha: Array, p: Array | None) -> Array:
 def pruned_side_by_side(sample: Sample, v: Array, alpha: Array, p: Array | None, *, entries: int) -> Array:
     """The same for an accelerator: many blocks walk at once, and take a whole group at a time.
 
-    So there is one loop, of few trips, with about `entries` of the table in each. If nothing can be pruned, it
-    does just the work of the dense route.
+    So there is one loop, of few trips, with about `entries` of the table in each. If nothing can be pruned,
+    it does just the work of the dense route.
     """
     tiles = _tiles(sample, math.isqrt(-(-len(sample.sizes) // TILE)) // 2 + 1)
     tile_corners, tau = least(tiles.sizes, axis=2), margin(sample, alpha)

@@ -37,12 +37,16 @@ class Caller:
             grid = Grid(job.layout, job.setup.box)
             self._ledgers = [Ledger(grid) for _ in range(n_runs)]
             for ledger in self._ledgers if job.setup.f0 is not None else ():
-                ledger.enter(grid.hashes(grid.cells(np.asarray(job.setup.x0))), job.setup.f0)  # type: ignore[arg-type]
+                # Type: ignore[arg-type].
+                ledger.enter(grid.hashes(grid.cells(np.asarray(job.setup.x0))), job.setup.f0)
 
     def evaluate(
         self, job: Job, state: State, asked: Table, due: np.ndarray, like: Values | None, deadline: float
     ) -> Answer:
-        """`asked` and the answer have the axis of the runs, if there is one. `due` marks the runs to evaluate."""
+        """`asked` and the answer have the axis of the runs, if there is one.
+
+        `due` marks the runs to evaluate.
+        """
         lead, (n, d) = asked.shape[:-2], asked.shape[-2:]
         x = np.array(asked).reshape(self._n_runs, n, d)
         paid, hashes = np.repeat(due.reshape(-1, 1), n, axis=1), {}
@@ -132,7 +136,10 @@ class Caller:
         run: int,
         hashes: list[int] | None,
     ) -> Values:
-        """The values of all rows of a run. A row that the deadline cut off becomes a copy of another, in `x` too."""
+        """The values of all rows of a run.
+
+        A row that the deadline cut off becomes a copy of another, in `x` too.
+        """
         if not paid.any() and (wanted.any() or hashes is None):
             return tables.failures(len(x), values.widths)._replace(aux=blank(values.aux, len(x)))
         if hashes is not None and (paid == wanted).all():

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from mcbo_jax.engine import limits, loop, steps
+from mcbo_jax.engine.devices import workplace
 from mcbo_jax.engine.engine import Engine, Kept, Leg, first_state
 from mcbo_jax.engine.plan import MOST_STEPS, Job, Plan, Setup
 from mcbo_jax.engine.result import Rows
@@ -63,10 +64,9 @@ class CompiledEngine(Engine):
         )
 
     def _lowered(self, setup: Setup, *operands: PyTree) -> Iterator[jax.stages.Lowered]:
-        """The three programs of a solve. The loop takes longest to compile, and so comes as early as it can."""
+        """The three programs of a solve."""
         start = self.program(_start, self.output.keep, once=True)
-        placement = jax.tree.leaves(setup)[-1]
-        sharding = placement.sharding if placement.committed else None
+        sharding = workplace(self.runs.mesh, self.job.home)
         shapes = start.trace(setup, *operands).out_info[0]
         state = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes

@@ -55,7 +55,9 @@ def by_shards(shards: int, function: Callable[..., T], *trees: PyTree) -> T:
 
 
 def home_of(mesh: Mesh | None, callers_mesh: Mesh | None, *trees: PyTree) -> Sharding | None:
-    """Where the result should lie: on the caller's mesh, with arrays that were put somewhere, or among `devices`."""
+    """Where the result should lie: on the caller's mesh, with arrays that were put somewhere, or among
+    `devices`.
+    """
     if callers_mesh is not None and not spans_processes(callers_mesh):
         return NamedSharding(callers_mesh, PartitionSpec())
     for leaf in jax.tree.leaves(trees):
@@ -81,15 +83,20 @@ def _default_device() -> jax.Device:  # type: ignore[valid-type]
 
 @contextlib.contextmanager
 def own_mesh(mesh: Mesh | None, staged: bool) -> Iterator[Mesh | None]:
-    """It yields a mesh that the caller has set, and sets that aside if it would clash with that of `devices`."""
+    """It yields the mesh that the caller has set, and sets that aside if `devices` brings its own."""
     theirs = None if staged or jax.sharding.get_abstract_mesh().empty else jax.sharding.get_mesh()
     with contextlib.nullcontext() if mesh is None or theirs is None else jax.set_mesh(None):
         yield theirs
 
 
+def workplace(mesh: Mesh | None, home: Sharding | None) -> Sharding | None:
+    """Where the programs run."""
+    return home if mesh is None else NamedSharding(mesh, PartitionSpec())
+
+
 def placed(mesh: Mesh | None, home: Sharding | None, tree: T) -> T:
     """Copy inputs to the devices once, rather than at every call. What is spread over `home` stays so."""
-    target = home if mesh is None else NamedSharding(mesh, PartitionSpec())
+    target = workplace(mesh, home)
     if target is None:
         return jax.device_put(tree)
 

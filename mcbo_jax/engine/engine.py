@@ -42,7 +42,9 @@ class Kept(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """The states of each chunk after some steps, and what was seen on the way, stacked after the axis of the runs."""
+    """The states of each chunk after some steps, and what was seen on the way, stacked after the axis of the
+    runs.
+    """
 
     states: list[State]
     records: PyTree = None
@@ -134,7 +136,9 @@ class Engine(abc.ABC):
         return self.job.layout.decode(rows.x), rows.fun
 
     def check_size(self) -> None:
-        """Under `tol` or `max_time`, the history grows only as far as the run does, unless its shape is fixed."""
+        """Under `tol` or `max_time`, the history grows only as far as the run does, unless its shape is
+        fixed.
+        """
         job, aux = self.job, limits.aux_bytes(self.job.like)
         limits.check_runs(job.plan.facts, job.plan.traits, aux, self.n_runs)
         if job.traced or not (job.setup.tol is not None or job.budget.open_ended):

@@ -30,7 +30,7 @@ class Shape(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """The rest of it. These are inputs, so every length of run, and every piece of one, is the same program."""
+    """The rest of it. These are inputs, so every piece of every run is the same program."""
 
     start: Array
     stop: Array
@@ -107,7 +107,10 @@ def advance(shape: Shape, plan: Plan, setup: Setup, state: State, piece: Piece) 
 
 
 def unroll(shape: Shape, plan: Plan, setup: Setup, state: State, piece: Piece) -> tuple[State, Tape]:
-    """A loop with a reverse mode, which keeps one state a step and recomputes the rest. It records every step."""
+    """A loop with a reverse mode, which keeps one state a step and recomputes the rest.
+
+    It records every step.
+    """
     assert shape.span is not None
 
     @jax.checkpoint

@@ -159,7 +159,8 @@ def check_form(job: Job, like: Values) -> Facts:
     job.plan.signs(m)
     if job.setup.weights is not None and job.setup.weights.shape[1] != m:
         raise ValueError(
-            f"weights has {job.setup.weights.shape[1]} columns for {m} objectives. Pass one for each objective."
+            f"weights has {job.setup.weights.shape[1]} columns for {m} objectives. "
+            "Pass one for each objective."
         )
     if job.setup.f0 is not None:
         tables.check_widths(like, job.setup.f0)
@@ -233,7 +234,10 @@ def key_words(key: PyTree) -> Table:
 
 
 def _is_small(facts: Facts, traits: Traits, objective: Objective | Callback | None) -> bool:
-    """The default method is many small kernels. An objective with real work in it gets the compiler's full effort."""
+    """The default method is many small kernels.
+
+    An objective with real work in it gets the compiler's full effort.
+    """
     is_light = not isinstance(objective, Objective) or all(is_slight(t.code.jaxpr) for t in objective.traces)
     return traits.explores and facts.n_agents <= 512 and facts.n_variables <= 128 and is_light
 

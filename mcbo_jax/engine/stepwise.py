@@ -1,4 +1,6 @@
-"""Runs whose points Python evaluates, one step a call, so that an exception keeps its type and costs one step."""
+"""Runs whose points Python evaluates, one step a call, so that an exception keeps its type and costs one
+step.
+"""
 
 import math
 from collections.abc import Iterator
@@ -83,7 +85,10 @@ class StepwiseEngine(Engine):
         paid: Table | None = None,
         due: Table | None = None,
     ) -> tuple[State, Rows | None]:
-        """`values` is None if all failed and their form is not settled. `due` marks the runs that take this step."""
+        """`values` is None if all failed and their form is not settled.
+
+        `due` marks the runs that take this step.
+        """
         paid = np.ones(x.shape[:-1], bool) if paid is None else paid
         if values is None and state.memory is None:
             rows = Rows(x, np.empty((*x.shape[:-1], 0)), np.full(x.shape[:-1], np.inf), None)
@@ -162,7 +167,10 @@ def _failures(like: Values, lead: tuple[int, ...]) -> Values:
 
 
 def _fitted(state: State, like: Values) -> State:
-    """The state for values of this form. It differs only if those so far were all failures, or came without aux."""
+    """The state for values of this form.
+
+    It differs only if those so far were all failures, or came without aux.
+    """
     known = state.like
     if known is None or (known.widths == like.widths and (known.aux is not None or like.aux is None)):
         return state

@@ -81,7 +81,8 @@ class Calculus(NamedTuple):
     def hessian(self, gradient: Callable[[T], T], at: T, scales: T) -> Callable[[T], T]:
         """The product with a Hessian. Without second derivatives, it is a central difference of gradients.
 
-        `scales` tells over what distance each entry changes the function. It is infinite where that is linear.
+        `scales` tells over what distance each entry changes the function. It is infinite where that is
+        linear.
         """
         if self.order is Order.SECOND:
             return jax.linearize(gradient, at)[1]
@@ -104,5 +105,7 @@ class Calculus(NamedTuple):
 
 
 def symmetric(apply: Callable[[Array], Array], vector: Array) -> Array:
-    """`apply(vector)`, declared to be linear and its own transpose, so that reverse mode need not look inside."""
+    """`apply(vector)`, declared to be linear and its own transpose, so that reverse mode need not look
+    inside.
+    """
     return lax.custom_linear_solve(lambda same: same, vector, lambda _, right: apply(right), symmetric=True)

@@ -27,7 +27,10 @@ from mcbo_jax.model.problem import Problem
 from mcbo_jax.xla.traces import has_custom_rules_in
 from mcbo_jax.xla.tracing import PyTree, Table, constant, is_traced, under_jit
 
-_SMOOTHING = 'Pass gradient="none" and smooth the loss with optax.perturbations.make_perturbed_fun, as docs/gradients.md shows.'
+_SMOOTHING = (
+    'Pass gradient="none" and smooth the loss with optax.perturbations.make_perturbed_fun, '
+    "as docs/gradients.md shows."
+)
 _NO_DERIVATIVE = f'A host objective has no derivative, so gradient="implicit" cannot be used. {_SMOOTHING}'
 
 
@@ -40,11 +43,12 @@ class Diagnosis(NamedTuple):
 
 
 def with_gradient(job: Job, result: Result) -> Result:
-    """The same result, with derivatives attached to `x` and `fun`. They cost nothing until they are asked for."""
-    job, setup = (
-        job._replace(setup=jax.tree.map(lambda _: 0, job.setup)),
-        job.setup,
-    )  # the rule must hold no tracer
+    """The same result, with derivatives attached to `x` and `fun`.
+
+    They cost nothing until they are asked for.
+    """
+    # The rule must hold no tracer.
+    job, setup = job._replace(setup=jax.tree.map(lambda _: 0, job.setup)), job.setup
 
     @jax.custom_jvp
     def same(setup: Setup, rows: Returned) -> tuple[Array, Array]:

@@ -119,7 +119,7 @@ def solve(problem: Problem, start: Array, feasible: Mask) -> Solution:
 
 
 def tangent(problem: Problem, solution: Solution, x: Array, gradient: Array, values: Array) -> Array:
-    """How the free variables move when the Lagrangian's gradient and the conditions change by these, at `x`."""
+    """How the free variables move when the Lagrangian's gradient and the conditions change by these."""
     width, d = problem.box.widths, gradient.shape[1]
     gradient, values = jnp.where(solution.fixed, 0, gradient * width), jnp.where(solution.active, values, 0)
     change = jnp.concatenate([gradient, jnp.pad(values, ((0, 0), (1, 0)))], axis=1)

@@ -99,7 +99,7 @@ def tangents(route: Route, plan: Plan, setup: Setup, rows: Returned, change: Cha
 
 
 def _typical(leaf: Array) -> Array:
-    """The distance over which an input is taken to matter: its own size, or that of its array if it is small."""
+    """The distance over which an input matters: its own size, or that of its array if it is small."""
     size = jnp.maximum(jnp.abs(leaf), 0.1 * jnp.abs(leaf).mean())
     return jnp.where(size > 0, size, 1)
 

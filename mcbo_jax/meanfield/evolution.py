@@ -188,7 +188,8 @@ def _checked_space(problem: Any) -> Space:
     width = space.upper - space.lower
     if problem.noisy or not space.layout.is_real.all() or not (np.isfinite(width) & (width > 0)).all():
         raise ValueError(
-            f"The grid needs an objective without noise, and real variables with finite bounds, lower below upper. {_PARTICLES}"
+            "The grid needs an objective without noise, and real variables with finite bounds, "
+            f"lower below upper. {_PARTICLES}"
         )
     return space
 

@@ -23,7 +23,10 @@ _SIZES = (int, int | None, "int", "int | None")
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """A frozen pytree. Numbers are leaves. Names, switches, functions and fields of type `int` are structure."""
+    """A frozen pytree.
+
+    Numbers are leaves. Names, switches, functions and fields of type `int` are structure.
+    """
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -1,4 +1,7 @@
-"""What the engine may know about a method beyond `Method`. The built-in methods register their own answers."""
+"""What the engine may know about a method beyond `Method`.
+
+The built-in methods register their own answers.
+"""
 
 import functools
 from collections.abc import Callable

@@ -34,7 +34,10 @@ def evaluate(
     deadline: float = math.inf,
     check: Callable[[Values], None] | None = None,
 ) -> Evaluated:
-    """The values at flat points. `check` sees those of the first single point, before the rest is gathered."""
+    """The values at flat points.
+
+    `check` sees those of the first single point, before the rest is gathered.
+    """
     fun, executor, reader = problem.fun, problem.executor, Reader.of(problem)
     assert fun is not None
     flat = np.array(x, np.float64)  # a copy: the function may write to it

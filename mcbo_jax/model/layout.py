@@ -141,7 +141,10 @@ class Layout:
         return self.flatten(self.floats(name, points))
 
     def decode(self, flat: Table) -> PyTree:
-        """Flat vectors as the user sees them. Agents move freely, and discrete values are read off only here."""
+        """Flat vectors as the user sees them.
+
+        Agents move freely, and discrete values are read off only here.
+        """
         return self.treedef.unflatten(
             kind.repeated(flat.shape[:-1])
             if isinstance(kind, Fixed)

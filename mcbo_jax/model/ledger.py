@@ -1,4 +1,4 @@
-"""The points of a discrete space that a Python objective has already given, so that none is paid for twice."""
+"""The points of a discrete space that a Python objective has given, so that none is paid for twice."""
 
 import itertools
 from typing import NamedTuple

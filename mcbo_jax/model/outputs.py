@@ -113,7 +113,7 @@ def _is_ragged(value: PyTree) -> bool:
 
 
 def _in_order(name: str, value: PyTree, names: Sequence[str] | None, columns: bool = False) -> PyTree:
-    """A dict, Series or DataFrame as a list: objectives in the order of `names`, constraints by their keys."""
+    """A dict, Series or DataFrame as a list: objectives in the order of `names`, constraints by key."""
     is_dict = isinstance(value, Mapping)
     if not (is_dict or (hasattr(value, "keys") and getattr(value, "ndim", 0) == 1 + columns)):
         return value

@@ -44,7 +44,7 @@ def run_all(
     timeout: float | None,
     deadline: float,
 ) -> dict[int, T | None]:
-    """`read(i, fun(*calls[i]))` by i: None for a late call, and no entry for one that the deadline cut off."""
+    """`read(i, fun(*calls[i]))` by i: None for a late call, and no entry if the deadline cut it off."""
     in_threads = isinstance(executor, cf.ThreadPoolExecutor)
     stamped = timeout is not None and isinstance(executor, cf.ProcessPoolExecutor)
     futures: list[cf.Future] = []

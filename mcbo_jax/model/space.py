@@ -78,7 +78,8 @@ def _declared(variables: PyTree) -> Layout:
     for path, leaf in jax.tree.leaves_with_path(variables):
         if not isinstance(leaf, Variable):
             raise TypeError(
-                f"The variables hold {leaf!r:.80} at {jax.tree_util.keystr(path)}. Make each a Real, Integer, "
+                f"The variables hold {leaf!r:.80} at {jax.tree_util.keystr(path)}. Make each a Real, "
+                "Integer, "
                 "Choice or Permutation, and pass fixed values in args."
             )
     return Layout.of(variables)

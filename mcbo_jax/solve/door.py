@@ -16,7 +16,10 @@ from mcbo_jax.xla.tracing import PyTree, Table
 
 @contextlib.contextmanager
 def entering(mesh: Mesh | None, staged: bool) -> Iterator[Mesh | None]:
-    """The solver's own transfers are all meant, whatever guard the caller has set. It yields as `own_mesh` does."""
+    """The solver's own transfers are all meant, whatever guard the caller has set.
+
+    It yields as `own_mesh` does.
+    """
     with jax.transfer_guard("allow"), caching_short_programs(), own_mesh(mesh, staged) as callers_mesh:
         yield callers_mesh
 
@@ -29,7 +32,10 @@ def checked_output(
 
 
 def for_debugging(job: Job) -> Job:
-    """Under `disable_jit`, `fun` is called at every step with known values. The solver's own steps stay compiled."""
+    """Under `disable_jit`, `fun` is called at every step with known values.
+
+    The solver's own steps stay compiled.
+    """
     if not setting("jax_disable_jit") or job.traced or job.mesh is not None or job.plan.traits.gradients:
         return job
     return job._replace(setup=job.setup._replace(objective=None))

@@ -30,7 +30,10 @@ class Work(Protocol):
         """About how long Ctrl-C and the bar should have to wait."""
 
     def advance(self, size: int) -> int:
-        """Do at most so much, and tell how much of that size it took. An interrupt must leave the work whole."""
+        """Do at most so much, and tell how much of that size it took.
+
+        An interrupt must leave the work whole.
+        """
 
     def result(self) -> Result: ...
 

@@ -69,7 +69,8 @@ class Grid:
             or (saved._axes, np.shape(saved.status), saved._identity.request) != ours
         ):
             raise ValueError(
-                "The checkpoint holds another sweep: its grid, n_runs, problem, method, key or budget differs. "
+                "The checkpoint holds another sweep: its grid, n_runs, problem, method, "
+                "key or budget differs. "
                 "Pass the same arguments, or another path."
             )
         if has_other_args(saved._identity.args, self._identity.args[0]):

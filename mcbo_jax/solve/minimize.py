@@ -95,8 +95,8 @@ def minimize(
             is stacked into `result.history`.
         keep: keep every evaluation, as `result.evaluated`.
         prefer: wished-for objective values, as `decide.closest` takes them. The points gather near them.
-        callback: `callback(x, f)` of the agents, in Python: after each step of a host objective, and otherwise
-            between compiled pieces. A true value ends the run.
+        callback: `callback(x, f)` of the agents, in Python: after each step of a host objective, and
+            otherwise between compiled pieces. A true value ends the run.
         max_time: seconds, after which the run ends with what it has. Alone, it lifts the default budget.
         timeout: seconds for one call under an executor; see `Problem`.
         progress: show a bar. By default, only for a long run on a terminal or in a notebook.

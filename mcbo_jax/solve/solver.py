@@ -74,7 +74,8 @@ class Solver:
         """The points to evaluate, with a leading axis, and the state to give to `tell`."""
         with entering(None, True):
             engine, state, ledger = self._taken(state)
-            # A state from a file may hold points that are being evaluated, which this release would not ask for.
+            # A state from a file may hold points that are being evaluated, which this release would not ask
+            # for.
             x = _delivered(engine, engine.ask(state) if state.asked is None else state.asked)
             return engine.job.layout.decode(x.copy()), _delivered(
                 engine, state.replace(asked=x, ledger=ledger)

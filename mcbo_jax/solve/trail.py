@@ -58,7 +58,8 @@ class Trail:
         if self.entries is not None and self._form(self.entries.last[1]) != self._form(leg.records):
             raise ValueError(
                 f"record returns shapes {self._form(leg.records)}, but the history so far has "
-                f"{self._form(self.entries.last[1])}. Pass the record that the run began with, and return the "
+                f"{self._form(self.entries.last[1])}. Pass the record that the run began with, "
+                "and return the "
                 "same shapes each time."
             )
         return dataclasses.replace(trail, entries=_Chain((marks, leg.records), self.entries))
@@ -89,7 +90,10 @@ class Trail:
         return jax.tree.unflatten(jax.tree.structure(parts[-1]), map(joined, *map(jax.tree.leaves, parts)))
 
     def _evaluated(self, engine: Engine, result: Result) -> Rows | None:
-        """Each run's evaluations in order. One that made fewer than the others ends in rows whose `fun` is NaN."""
+        """Each run's evaluations in order.
+
+        One that made fewer than the others ends in rows whose `fun` is NaN.
+        """
         if self.kept is None:
             return self.earlier
         parts = [Kept(self._like(rows, self.kept.last.rows), made) for rows, made in _listed(self.kept)]

@@ -82,8 +82,8 @@ def _replace(draft: Path, target: Path) -> None:
 def load(path: FilePath, *, like: PyTree = None) -> Result:
     """Read what `save` or `checkpoint=` wrote. Arrays come back in NumPy, and the file is never changed.
 
-    A file holds no code. If the points are models, pass one as `like`, such as the `x0` of the run, and `x` comes
-    back as that class.
+    A file holds no code. If the points are models, pass one as `like`, such as the `x0` of the run, and `x`
+    comes back as that class.
     """
     with open(os.path.expanduser(path), "rb") as file:
         try:

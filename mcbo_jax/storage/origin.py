@@ -1,8 +1,8 @@
 """Checksums that tell one request from another. 0 stands for one that is not known.
 
-A run's origin has four: of the problem, of the settings, of `args` at the start, and of `args` when it was saved.
-The last two differ if `fun` changes an object in `args`, such as a counter, and either one is taken as a match.
-The first two are as in format version 1, so that its files go on.
+A run's origin has four: of the problem, of the settings, of `args` at the start, and of `args` when it was
+saved. The last two differ if `fun` changes an object in `args`, such as a counter, and either one is taken as
+a match. The first two are as in format version 1, so that its files go on.
 """
 
 import dataclasses

@@ -72,8 +72,10 @@ def check_fits(
         )
     if differs[1] and same_settings:
         raise ValueError(
-            "The checkpoint was made with another key, x0, weights or method: another method, other numbers in it, "
-            f"or another f0 or prefer. To go on from it all the same, pass resume=load(path) and a new checkpoint path. {_FRESH}"
+            "The checkpoint was made with another key, x0, weights or method: another method, "
+            "other numbers in it, "
+            "or another f0 or prefer. To go on from it all the same, "
+            f"pass resume=load(path) and a new checkpoint path. {_FRESH}"
         )
     first = earlier if n_runs is None else jax.device_get(earlier).run(0)
     check_same_function(job, None if first.state is None else first.state.witness, first)

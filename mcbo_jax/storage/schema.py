@@ -68,7 +68,8 @@ RECORDS = {
     "mcbo": _record(MCBOState, "agents weights lowest epsilon_level blend"),
     "auto": _record(
         AutoState,
-        "agents neighbourhoods normalization archive recent credit donors trades epsilon_level weights "
+        "agents neighbourhoods normalization archive recent credit corrections donors trades epsilon_level "
+        "weights "
         "swarms samples descent averages",
     ),
     "neighbourhoods": _record(Neighbourhoods, "directions order codes neighbours"),
@@ -76,7 +77,8 @@ RECORDS = {
     "credit": _record(Credit, "gains trials"),
     "swarms": _record(
         Swarms,
-        "weights consensus average step_size factor path population largest level best idle rugged generation",
+        "weights consensus average step_size factor path population largest level best idle rugged "
+        "generation",
     ),
     "generation": _record(Generation, "sums shift stretch"),
     "samples": _record(Samples, "x f constraints written"),

@@ -1,4 +1,5 @@
-"""Whether a JAX objective is still the function that an earlier run solved, told by evaluating stored points again.
+"""Whether a JAX objective is still the function that an earlier run solved, told by evaluating stored points
+again.
 
 This sees numbers that come through a closure or a global, and outlasts an upgrade of JAX. A host objective is
 never called for this: its calls are dear, and it need not repeat itself.
@@ -54,8 +55,10 @@ def check_same_function(job: Job, witness: Witness | None, earlier: Result) -> N
         differs = np.isfinite(values) & ~(np.abs(now - values) <= np.where(np.isfinite(now), allowed, 0))
     for row, column in np.argwhere(differs)[:1]:
         raise ValueError(
-            f"fun gave {values[row, column]:.8g} in the earlier run where it now gives {now[row, column]:.8g}, so its "
-            "code has changed, or a value that it reads from args, a closure or a global. To start afresh, pass "
+            f"fun gave {values[row, column]:.8g} in the earlier run where it now gives "
+            f"{now[row, column]:.8g}, so its "
+            "code has changed, or a value that it reads from args, a closure or a global. To start afresh, "
+            "pass "
             "another checkpoint path and no resume; x0=result.x gives a warm start."
         )
 

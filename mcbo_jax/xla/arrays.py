@@ -72,7 +72,10 @@ def packed_order(codes: Array, bits: int) -> Array:
 
 
 def running(reduce: Callable[..., Array], values: Array, nothing: float) -> Array:
-    """`reduce(values[:i])` for each i, for `jnp.sum` or `jnp.min`. XLA's own scans compile to many kernels."""
+    """`reduce(values[:i])` for each i, for `jnp.sum` or `jnp.min`.
+
+    XLA's own scans compile to many kernels.
+    """
     combine, scan = (jnp.add, lax.cumsum) if reduce is jnp.sum else (jnp.minimum, lax.cummin)
     if len(values) > 4096:
         return jnp.concatenate([jnp.full(1, nothing, values.dtype), scan(values)[:-1]])

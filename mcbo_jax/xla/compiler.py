@@ -25,7 +25,8 @@ def options(effort: Effort) -> dict[str, bool | int | str] | None:
         return None
     return {
         "xla_backend_optimization_level": 1 if effort is Effort.QUICK else 0,
-        "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it splits each sum of over 32 terms into two kernels
+        # It splits each sum of over 32 terms into two kernels.
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
         **({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}),
     }
 

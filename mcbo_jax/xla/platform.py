@@ -75,7 +75,10 @@ def _(size: int, _: list[bool], conditions: Array) -> tuple[Array, bool]:
 
 
 def times(n: int | Array, body: Callable[[T], T], value: T) -> T:
-    """Apply `body` n times. If n is an input, an accelerator goes in blocks of known length, and then singly."""
+    """Apply `body` n times.
+
+    If n is an input, an accelerator goes in blocks of known length, and then singly.
+    """
 
     def simply(n: int | Array, value: T) -> T:
         return lax.fori_loop(0, n, lambda _, value: body(value), value)

@@ -72,7 +72,8 @@ class Source(NamedTuple):
         return on_cpu(unfused, draw).reshape(shape)
 
     def hashed(self, stream: int, shape: tuple[int, ...]) -> Array:
-        """Words from two rounds of an integer hash, with a seventh of Threefry's operations to run and to compile.
+        """Words from two rounds of an integer hash, with a seventh of Threefry's operations to run and to
+        compile.
 
         That is plenty for a search, but makes no statistical claim. The constants are Wellons's `lowbias32`.
         """
@@ -137,7 +138,10 @@ def _mixed(word: Array, salt: Array) -> Array:
 
 
 def _once(draws: Array, word: Array) -> Array:
-    """The same. On a CPU, XLA copies a cheap expression into every kernel that uses it, but computes a quotient once."""
+    """The same.
+
+    On a CPU, XLA copies a cheap expression into every kernel that uses it, but computes a quotient once.
+    """
     return on_cpu(lambda: draws / ((word | 1) & 1).astype(np.float32), lambda: draws)
 
 

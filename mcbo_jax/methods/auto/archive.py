@@ -50,7 +50,9 @@ def find_front(f: Objectives, counts: Mask, normalization: Normalization, trade:
 
 
 def coordinates(found: NonDominated, normalization: Normalization, preference: Array | None) -> Array:
-    """Those in which the picks are to be even. Outliers are drawn in close, where few picks are spent on them.
+    """Those in which the picks are to be even.
+
+    Outliers are drawn in close, where few picks are spent on them.
 
     So is all of the front but the part that is nearest to a preference.
     """

@@ -1,8 +1,9 @@
 """With `noisy=True`, points are evaluated again, so that no lucky draw keeps its place.
 
-Of every four steps, two make proposals, one evaluates the agents again, and one the finalists: for each sub-problem,
-the agent that has held up best so far. They are the result. A mean counts as worse than it is by some standard
-errors, so a newcomer must prove itself. The draw that first got a point accepted is left out of its mean.
+Of every four steps, two make proposals, one evaluates the agents again, and one the finalists: for each
+sub-problem, the agent that has held up best so far. They are the result. A mean counts as worse than it is by
+some standard errors, so a newcomer must prove itself. The draw that first got a point accepted is left out of
+its mean.
 """
 
 from typing import NamedTuple
@@ -47,7 +48,7 @@ def averaged(old: Points, draws: Array, new: Points) -> tuple[Points, Array]:
 
 
 def noise_variance(variance: Array, old: Points, draws: Array, new: Points) -> Array:
-    """From how far the new draws fall from the means. By absolute deviations, which one wild draw sways less."""
+    """From how far the new draws fall from the means. By absolute deviations, for robustness."""
     counts: Mask = ~has_failed(old.violation) & ~has_failed(new.violation)
     deviations = jnp.abs(new.f - old.f) / jnp.sqrt(1 + 1 / jnp.maximum(draws, 1))[:, None]
     found = (

@@ -1,7 +1,8 @@
 """Proposals moved onto what local linear models of the constraints allow.
 
-This is how the agents follow an equality or a thin feasible set. The slopes come from a fit around one of a few
-agents, and the level from the evaluated point that is nearest to the proposal, so that a curved set is followed too.
+This is how the agents follow an equality or a thin feasible set. The slopes come from a fit around one of a
+few agents, and the level from the evaluated point that is nearest to the proposal, so that a curved set is
+followed too.
 """
 
 import jax

@@ -1,8 +1,9 @@
 """With `smooth=True`, a few agents descend their own sub-problems by the objectives' gradients.
 
-Each takes the step that minimizes max_k v_k (u_k + J_k s) + L |s|^2 / 2, with Nesterov's momentum. Unlike a weighted
-sum, that maximum reaches every part of a concave front. L follows the change of the gradients. Their points are
-offered like any others, and one that has settled behind the agents starts again from the best of them.
+Each takes the step that minimizes max_k v_k (u_k + J_k s) + L |s|^2 / 2, with Nesterov's momentum. Unlike a
+weighted sum, that maximum reaches every part of a concave front. L follows the change of the gradients. Their
+points are offered like any others, and one that has settled behind the agents starts again from the best of
+them.
 """
 
 from typing import NamedTuple
@@ -61,7 +62,10 @@ def descended(
     extent: Array,
     sound: Mask,
 ) -> Descent:
-    """From the values `u` and the Jacobians at the points `x`, which were `old.ahead`. `sound` is false for a failure."""
+    """From the values `u` and the Jacobians at the points `x`, which were `old.ahead`.
+
+    `sound` is false for a failure.
+    """
     jacobian = jnp.where(jnp.isfinite(jacobian) & movable, jacobian, 0) * box.widths
     moved = jnp.linalg.norm((x - old.previous) / box.widths, axis=1, keepdims=True)
     seen = jnp.linalg.norm(jacobian - old.jacobian, axis=2) / jnp.where(moved > 0, moved, jnp.inf)

@@ -16,7 +16,10 @@ def crossover(s: Scene, kinds: Discrete) -> Positions:
 
 
 def flip(s: Scene, kinds: Discrete) -> Positions:
-    """One integer moves by 1, or one choice takes any other option. On average, half a variable more does too."""
+    """One integer moves by 1, or one choice takes any other option.
+
+    On average, half a variable more does too.
+    """
     places, d = np.array([*kinds.integers, *kinds.choices]), s.x.shape[1]
     changed = one_of(places, s.dice.place, d) | (
         (s.coins < 0.5 / len(places)) & np.isin(np.arange(d), places)
@@ -28,7 +31,7 @@ def flip(s: Scene, kinds: Discrete) -> Positions:
 
 
 def swap(s: Scene, kinds: Discrete) -> Positions:
-    """One integer rises by 1 and another falls, which keeps their sum. Or two choices exchange their options."""
+    """One integer rises by 1 and another falls, which keeps their sum. Or two choices are exchanged."""
     d, (low, high) = s.x.shape[1], _whole_bounds(s.box)
     is_integer, is_choice = (np.isin(np.arange(d), places) for places in kinds[:2])
     of_choices = (s.dice.size < len(kinds.choices) / (len(kinds.choices) + len(kinds.integers)))[:, None]
@@ -49,7 +52,7 @@ def reversal(s: Scene, kinds: Discrete) -> Positions:
 
 
 def insertion(s: Scene, kinds: Discrete) -> Positions:
-    """One item of an order moves to another place, or, one time in three, changes places with the item there."""
+    """One item of an order moves to another place, or, one time in three, swaps with the item there."""
 
     def sources(x: Array, a: Array, i: Array, j: Array, k: Array) -> Array:
         shifted = k + ((i <= k) & (k < j)) - ((j < k) & (k <= i))
@@ -96,7 +99,9 @@ def snapped(x: Positions, kinds: Discrete) -> Positions:
 
 
 def _reordered(s: Scene, kinds: Discrete, sources: Callable[..., Array]) -> Positions:
-    """Change one order: `sources(x, a, i, j, k)` tells whence place k is filled, for two distinct places i and j."""
+    """Change one order: `sources(x, a, i, j, k)` tells whence place k is filled, for two distinct places i
+    and j.
+    """
     y, which = s.x, below(len(kinds.permutations), s.dice.projection)[:, None]
     for number, (start, n) in enumerate(kinds.permutations):
         x, a = s.x[:, start : start + n], s.a[:, start : start + n]

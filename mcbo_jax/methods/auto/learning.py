@@ -11,7 +11,7 @@ from mcbo_jax.methods.auto import averaging, descent, merging, shares, swarms, t
 from mcbo_jax.methods.auto.archive import with_recent
 from mcbo_jax.methods.auto.neighbourhoods import nearest
 from mcbo_jax.methods.auto.offers import best_offers, merit
-from mcbo_jax.methods.auto.proposals import Lot, by_swarm, descending_rows, lot
+from mcbo_jax.methods.auto.proposals import Lot, by_swarm, descending_rows, is_corrected, is_scout, lot
 from mcbo_jax.methods.auto.regression import Samples, with_samples
 from mcbo_jax.methods.auto.setting import Setting
 from mcbo_jax.methods.auto.state import AutoState
@@ -56,7 +56,7 @@ def _after_proposals(setting: Setting, state: AutoState, new: Points) -> AutoSta
     state = _with_ideal(state, new)
     winners, home, gains = _offered(setting, state, new)
     kept = agents.replace(winners >= 0, new.take(winners))
-    scouts = setting.subproblems(state).scouts
+    scouts = is_scout(setting, state)
     after = state._replace(
         agents=kept,
         recent=with_recent(state.recent, setting.context.step, new, agents.take(home)),
@@ -64,10 +64,15 @@ def _after_proposals(setting: Setting, state: AutoState, new: Points) -> AutoSta
         trades=trading.counted(
             state.trades, agents, new, chance.kinds == setting.design.kind("mutation"), recipe.trading_memory
         ),
-        donors=_donors(setting, state, new, gains[0]),
-        epsilon_level=next_epsilon_level(
-            state.epsilon_level, kept.violation if scouts is None else jnp.where(scouts, 0, kept.violation)
+        corrections=state.corrections
+        and shares.credited(
+            recipe,
+            state.corrections,
+            jnp.where(scouts, -1, is_corrected(setting, state, chance)),
+            gains.max(axis=0),
         ),
+        donors=_donors(setting, state, new, gains[0]),
+        epsilon_level=next_epsilon_level(state.epsilon_level, jnp.where(scouts, 0, kept.violation)),
         averages=state.averages
         and state.averages._replace(draws=jnp.where(winners >= 0, 0, state.averages.draws)),
     )
@@ -89,8 +94,8 @@ def _with_ideal(state: AutoState, new: Points) -> AutoState:
 def _offered(setting: Setting, state: AutoState, new: Points) -> tuple[Indices, Indices, Array]:
     """Offer each proposal to its own sub-problem, and to those near its direction.
 
-    It returns the proposal that each sub-problem takes, or -1; the sub-problem that is each proposal's home; and
-    each proposal's relative gain for its own sub-problem and at home.
+    It returns the proposal that each sub-problem takes, or -1; the sub-problem that is each proposal's home;
+    and each proposal's relative gain for its own sub-problem and at home.
     """
     problems, hoods, agents = setting.subproblems(state), state.neighbourhoods, state.agents
     own, offers = lax.iota(np.int32, len(new.x)), setting.recipe.offers
@@ -112,7 +117,8 @@ def _offered(setting: Setting, state: AutoState, new: Points) -> tuple[Indices, 
     targets = jnp.concatenate([own[None], jnp.where(travels, hoods.neighbours[home, :offers].T, own)])
     values, now = problems.value(u, targets), problems.violation(new.violation, targets)
     held, was = problems.value(problems.units(f_held), own), problems.violation(agents.violation, own)
-    # An infeasible point goes to others only if they ignore that. Otherwise all would crowd to the first good one.
+    # An infeasible point goes to others only if they ignore that. Otherwise all would crowd to the first good
+    # one.
     merits = merit(values, now)
     merits = jnp.where((now > 0) & (targets != own), jnp.iinfo(merits.dtype).max, merits)
     winners = best_offers(targets, merits, merit(held, was))

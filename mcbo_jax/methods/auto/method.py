@@ -25,15 +25,16 @@ class AutoMCBO(Method[AutoState]):
     >>> AutoMCBO(models=True)  # for a JAX objective that is dear
     AutoMCBO(alpha=5.0, lam=1.0, sigma=1.0, models=True)
 
-    Each agent keeps the best point that was ever offered to its sub-problem. Proposals come from a drift toward
-    the consensus of a small batch, from swarms that learn a covariance, from local models and from mutations, each
-    in proportion to its gains. The N returned points are picked from an archive of non-dominated ones.
+    Each agent keeps the best point that was ever offered to its sub-problem. Proposals come from a drift
+    toward the consensus of a small batch, from swarms that learn a covariance, from local models and from
+    mutations, each in proportion to its gains. The N returned points are picked from an archive of
+    non-dominated ones.
 
     Args:
         alpha: the sharpness of the consensus, in units of the mean gap within a batch.
         lam, sigma: factors on the drift and on the noise of the moves.
-        models: whether to fit local models, which take about a millisecond a step and save evaluations. By default,
-            constraints are always modelled, and objectives if they are host or noisy ones.
+        models: whether to fit local models, which take about a millisecond a step and save evaluations. By
+            default, constraints are always modelled, and objectives if they are host or noisy ones.
     """
 
     alpha: Number = 5.0

@@ -1,8 +1,9 @@
 """Steps that local quadratic models of the objectives propose.
 
-Around an agent, each objective is fitted to the nearest points that were paid for already, in coordinates that
-whiten those points. While they are few, the ridge leaves the cross terms small; at large d there are none. A
-proposal is a damped Newton step on a weighted sum of the models: Y = X - (|H| + mu I)^-1 g, within a trust radius.
+Around an agent, each objective is fitted to the nearest points that were paid for already, in coordinates
+that whiten those points. While they are few, the ridge leaves the cross terms small; at large d there are
+none. A proposal is a damped Newton step on a weighted sum of the models: Y = X - (|H| + mu I)^-1 g, within a
+trust radius.
 """
 
 from typing import NamedTuple
@@ -73,7 +74,8 @@ def propose_linearly(
 ) -> Positions:
     """For many integers: from each point, a long step down a weighted sum of linear models.
 
-    The bounds and the models of the constraints then cut it back, which leaves about a corner of a linear program.
+    The bounds and the models of the constraints then cut it back, which leaves about a corner of a linear
+    program.
     """
     values = (samples.f - normalization.ideal) / normalization.extent
     known = (jnp.abs(values) < _OUTLIER).all(axis=1)
@@ -149,7 +151,9 @@ def _steps(recipe: Recipe, model: Model, luck: Array) -> Array:
 
 
 def _weights(gradients: Array, luck: Array) -> Array:
-    """Between random ones, which lead along the front, and those that balance the gradients, which lead onto it."""
+    """Between random ones, which lead along the front, and those that balance the gradients, which lead onto
+    it.
+    """
     tastes = jnp.log(luck[2:]) ** 2
     balanced = 1 / (jnp.linalg.norm(gradients, axis=1) + 1e-30)
     mix = luck[1] ** 2

@@ -1,6 +1,9 @@
-"""The moves that any agent can make by itself. Each gives a proposal Y for every row, and one is kept for each.
+"""The moves that any agent can make by itself.
 
-X is the agent's point, c the Gibbs consensus of a batch of three, X_a and X_b two partners, and B normal draws.
+Each gives a proposal Y for every row, and one is kept for each.
+
+X is the agent's point, c the Gibbs consensus of a batch of three, X_a and X_b two partners, and B normal
+draws.
 """
 
 from collections.abc import Callable
@@ -74,7 +77,10 @@ def merge(s: Scene) -> Positions:
 
 
 def mutation(s: Scene) -> Positions:
-    """Y_j = X_j + r B_j (width of the box), for one variable j. Now and then, r is of any size down to rounding."""
+    """Y_j = X_j + r B_j (width of the box), for one variable j.
+
+    Now and then, r is of any size down to rounding.
+    """
     deepest = -2 * np.log(np.finfo(s.x.dtype).eps)
     depth = jnp.where(
         s.dice.past < s.recipe.mutation_deep, deepest * s.dice.size, s.recipe.mutation_range * s.dice.size**2
@@ -121,7 +127,9 @@ def partner(neighbours: Indices, own: Indices, local: Mask, draws: Array) -> Ind
 
 
 def batch_consensus(x: Array, values: Array, alpha: Number) -> Positions:
-    """The Gibbs mean of each agent's own batch, along the first axis, with alpha in units of the batch's mean gap."""
+    """The Gibbs mean of each agent's own batch, along the first axis, with alpha in units of the batch's mean
+    gap.
+    """
     best = values.min(axis=0)
     gaps = jnp.where(values > best, values - best, 0)
     unit = jnp.where(jnp.isfinite(gaps), gaps, 0).mean(axis=0)

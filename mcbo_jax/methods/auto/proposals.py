@@ -14,9 +14,8 @@ from mcbo_jax.methods.auto.state import AutoState
 from mcbo_jax.methods.context import all_at_once
 
 _DICE, _COINS, _NOISE, _MODELS, _CENTRES = range(1, 6)  # streams of random numbers
-_WORTH_SHARING = (
-    2048  # agents, below which devices would spend longer on gathering their rows than on making them
-)
+# Agents, below which devices would spend longer on gathering their rows than on making them.
+_WORTH_SHARING = 2048
 
 
 class Lot(NamedTuple):
@@ -58,7 +57,8 @@ def descending_rows(setting: Setting) -> np.ndarray:
 
 
 def propose(setting: Setting, state: AutoState) -> Positions:
-    design, context, (dice, kinds, draws) = setting.design, setting.context, lot(setting, state)
+    design, context, chance = setting.design, setting.context, lot(setting, state)
+    dice, kinds, draws = chance
     n, d = draws.shape
 
     def by_themselves(
@@ -91,7 +91,7 @@ def propose(setting: Setting, state: AutoState) -> Positions:
     if design.models_constraints:
         y = _with_rows(
             y,
-            kinds == design.kind("model") if design.linear else _is_corrected(setting, state, dice),
+            is_corrected(setting, state, chance) & ~is_scout(setting, state),
             _by_constraints(setting, state, y),
         )
     if state.swarms is not None:
@@ -185,10 +185,18 @@ def _by_models(setting: Setting, state: AutoState) -> Positions:
     )
 
 
-def _is_corrected(setting: Setting, state: AutoState, dice: Dice) -> Array:
-    """The others keep the fits informed about the directions that leave the feasible set."""
+def is_corrected(setting: Setting, state: AutoState, chance: Lot) -> Array:
+    """Correcting earns its share as a move does. The other rows keep the fits informed about the way out."""
+    if setting.design.linear or state.corrections is None:
+        return chance.kinds == setting.design.kind("model")
+    plain, corrected = (state.corrections.gains + 1e-3) / (state.corrections.trials + 1)
+    share = jnp.clip(corrected**2 / (plain**2 + corrected**2), 0.05, setting.recipe.projected)
+    return chance.dice.projection < share
+
+
+def is_scout(setting: Setting, state: AutoState) -> Array:
     scouts = setting.subproblems(state).scouts
-    return (dice.projection < setting.recipe.projected) & (True if scouts is None else ~scouts)
+    return jnp.zeros(len(state.agents.x), bool) if scouts is None else scouts
 
 
 def _by_constraints(setting: Setting, state: AutoState, y: Positions) -> Positions:

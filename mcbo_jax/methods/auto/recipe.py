@@ -6,7 +6,7 @@ from mcbo_jax.core.types import Number
 
 
 class Share(NamedTuple):
-    """How often a move is made: in proportion to `prior * (floor + its recent gains over the best move's)`."""
+    """How often a move is made: in proportion to `prior * (floor + its gains over the best move's)`."""
 
     prior: Number
     floor: Number
@@ -34,9 +34,8 @@ class Recipe(NamedTuple):
     power: Number = 0.55  # of each gain in a move's mean gain
     adaptation: Number = 0.95  # the power of a move's mean gain in its share
     forgetting: Number = 0.12  # of those gains, at each step
-    settling: Number = (
-        400  # over some such number of steps, the floor of mutation falls and that of the swarms rises
-    )
+    # Over some such number of steps, the floor of mutation falls and that of the swarms rises.
+    settling: Number = 400
     promise: Number = 20.0  # the share that swarms get on a rugged problem, once the other moves gain
     stagnation: Number = 0.02  # less than this
 
@@ -79,28 +78,24 @@ class Recipe(NamedTuple):
     model_radius: Number = 1.5  # the typical trust radius, in standard deviations of those points
     model_falloff: Number = 2.0  # the power of the distance by which the weight of a point falls
     discrete_floor: Number = 0.1  # the factor on the floors of the moves for reals, where there are none
-    projected: Number = 0.7  # the share of the proposals that the models of the constraints correct
+    projected: Number = 0.7  # the largest share of the proposals that the models of the constraints correct
     scouts: int = 2  # under constraints, one in so many of the agents with fixed weights ignores them
 
     offset: Number = 0.14  # sub-problems look from this far behind the ideal point
     augment: Number = 0.023  # the weight of the sum term at three objectives
-    trade: tuple[Number, Number] = (
-        1.4e-7,
-        1.2e-4,
-    )  # at two objectives and at three; see `archive.find_front`
+    # At two objectives and at three; see `archive.find_front`.
+    trade: tuple[Number, Number] = (1.4e-7, 1.2e-4)
     growth: Number = 3.2  # the power of (m - 1) / 2 in `trade` and in `augment`
-    outlier: Number = (
-        300  # a value further than this many medians from the ideal point does not set the extent
-    )
+    # A value further than this many medians from the ideal point does not set the extent.
+    outlier: Number = 300
     offers: int = 10  # how many sub-problems near its direction a proposal is offered to
     roaming: float = 0.5  # the share of the weights that adapt
     period: int = 10  # steps between reviews
     caution: Number = 1.0  # under noise, a mean counts as this many standard errors worse than it is
     final_caution: Number = 3.0  # and this many, when a place among the finalists is at stake
     noisy_offset: Number = 0.5
-    noisy_overhang: Number = (
-        0.2  # with no archive to keep the ends of the front, the weights reach beyond them
-    )
+    # With no archive to keep the ends of the front, the weights reach beyond them.
+    noisy_overhang: Number = 0.2
 
     def trade_at(self, m: int) -> Number:
         return self.trade[0] if m <= 2 else self.trade[1] * self._pressure(m)

@@ -63,7 +63,9 @@ def nearby(
 
 
 def slopes_of(offsets: Array, known: Mask, values: Array, everywhere: bool) -> Array:
-    """Of a linear fit to each column of the values: to all the samples, or to the nearest if they fit it well."""
+    """Of a linear fit to each column of the values: to all the samples, or to the nearest if they fit it
+    well.
+    """
     d = offsets.shape[1]
     near = nearby(offsets, known, len(known) if everywhere else min(_POINTS * (d + 1) + 8, len(known)), 1.0)
     size = jnp.sqrt((near.weights[:, None] * near.offsets**2).sum() / d) + jnp.finfo(offsets.dtype).tiny

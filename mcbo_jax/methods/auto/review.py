@@ -1,4 +1,4 @@
-"""The rare work: the first state, the review of the archive and of the weights, and the choice of the result."""
+"""The rare work: the first state, the review of the archive and the weights, and the result."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +44,7 @@ def first_state(setting: Setting, sample: Points) -> AutoState:
         archive=archive,
         recent=sample.take(lax.iota(np.int32, design.n_recent) % n),
         credit=Credit(hopes, jnp.zeros_like(hopes)),
+        corrections=Credit(*jnp.zeros((2, 2), dtype)) if design.models_constraints else None,
         donors=jnp.full((design.n_merging, sample.x.shape[1]), merging.NONE, dtype),
         trades=Trades(*jnp.zeros((2, sample.x.shape[1]), dtype)),
         epsilon_level=first_epsilon_level(sample.violation) if design.facts.n_constraints else None,

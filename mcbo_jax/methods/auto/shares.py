@@ -23,7 +23,7 @@ def table(recipe: Recipe, moves: tuple[str, ...], dtype: np.dtype) -> Share:
 
 
 def shares(recipe: Recipe, priors: Share, credit: Credit, promise: Array) -> Array:
-    """A move with `promise` gains only at the end of a long search. It gets more as the others cease to gain."""
+    """A move with `promise` gains only after a long search. It gets more as the others cease to gain."""
     rate = credit.gains / (credit.trials + 1)
     earned = (rate / (rate.max() + 1e-6) + 1e-30) ** recipe.adaptation
     return priors.prior * (priors.floor + earned) + recipe.promise * promise / (

@@ -77,7 +77,9 @@ def farthest(u: Array, valid: Array, k: int) -> Array:
 
 
 def farthest_in_rounds(u: Array, valid: Array, k: int) -> Array:
-    """Nearly the same picks, many at a time: all that have almost the most room, and no better rival within it."""
+    """Nearly the same picks, many at a time: all that have almost the most room, and no better rival within
+    it.
+    """
     table, index = _separation(u.T[:, :, None], u.T), lax.iota(np.int32, len(u))
     corners = _corners(u, valid)
     turns = jnp.where(

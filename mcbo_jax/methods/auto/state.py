@@ -22,6 +22,9 @@ class AutoState(NamedTuple):
     archive: Points
     recent: Points  # proposals that may enter the archive at the next review
     credit: Credit
+    corrections: (
+        Credit | None
+    )  # of the proposals that the models of the constraints left alone, and corrected
     donors: Array  # for each group of agents, the values of variables that paid off in the last step
     trades: Trades
     epsilon_level: Array | None

@@ -1,4 +1,4 @@
-"""The sub-problem of each agent: G(u) = max_k u_k / direction_k + augment * sum_k u_k, in normalized units."""
+"""Each agent's sub-problem: G(u) = max_k u_k / direction_k + augment * sum_k u_k, in normalized units."""
 
 from typing import NamedTuple
 

@@ -1,8 +1,9 @@
 """Swarms that drift to their consensus, with noise of a learned covariance.
 
-A member is Y = c + s A B, in widths of the box. After each generation, the consensus c moves to the members' mean
-under weights that fall with the rank of their G, and the step size s and the factor A follow that weighted sample,
-as in MA-ES (Beyer and Sendhoff, 2017), with negative weights for the worse half. So rotations do not matter.
+A member is Y = c + s A B, in widths of the box. After each generation, the consensus c moves to the members'
+mean under weights that fall with the rank of their G, and the step size s and the factor A follow that
+weighted sample, as in MA-ES (Beyer and Sendhoff, 2017), with negative weights for the worse half. So
+rotations do not matter.
 
 A generation gathers its members over as many steps as it takes. A swarm that stalls starts again on a new
 sub-problem: at the best agent for it, or anywhere, with a larger population (IPOP; Auger and Hansen, 2005).
@@ -173,7 +174,7 @@ def _gathered(recipe: Recipe, units: Units, swarm: Swarms, members: Members) -> 
     sums, shift = jnp.stack(columns).sum(axis=1), (w[:, None] * members.draws).sum(axis=0)
     ranked = jnp.where(drawn & (members.violation == 0), values, jnp.inf)
     gains = ranked.min() < _value(recipe, swarm.weights, units(swarm.best))
-    top = jnp.where((ranked == ranked.min())[:, None], members.f, -jnp.inf).max(axis=0)
+    top = members.f[ranked.argmin()]
     return swarm._replace(
         generation=jax.tree.map(jnp.add, swarm.generation, Generation(sums, shift, stretch)),
         best=jnp.where(gains, top, swarm.best),
@@ -193,7 +194,8 @@ def _moved(recipe: Recipe, swarm: Swarms, box: Box) -> Swarms:
         (factor * shift).sum(axis=1) if factor.ndim == 2 else factor * shift
     )
     consensus = jnp.clip(free, box.lower, box.upper)
-    # A push against a bound goes nowhere, and must not pass for a steady march, which would swell the step size.
+    # A push against a bound goes nowhere, and must not pass for a steady march, which would swell the step
+    # size.
     path = (1 - c_path) * swarm.path + jnp.sqrt(mu * c_path * (2 - c_path)) * shift * (consensus == free)
     if factor.ndim == 2:
         along = (factor * path).sum(axis=1)
@@ -231,7 +233,10 @@ def _has_stalled(recipe: Recipe, units: Units, swarm: Swarms, leaders: Leaders) 
 
 
 def _explorers(design: Design) -> Array:
-    """Half of the swarms, and the first two, start large and mostly wide. The others refine, often at an end of the front."""
+    """Half of the swarms, and the first two, start large and mostly wide.
+
+    The others refine, often at an end of the front.
+    """
     return jnp.arange(design.n_swarms) < max(design.n_swarms // 2, 2)
 
 
@@ -240,7 +245,10 @@ def _is_wide(swarm: Swarms) -> Array:
 
 
 def _is_lost(recipe: Recipe, swarm: Swarms) -> Array:
-    """Whether a wide swarm wanders among ripples. Its mean position then tells where the trend beneath them leads."""
+    """Whether a wide swarm wanders among ripples.
+
+    Its mean position then tells where the trend beneath them leads.
+    """
     return _is_wide(swarm) & (swarm.idle > recipe.swarm_survey + len(swarm.path) / 2)
 
 

@@ -1,7 +1,7 @@
 """Which variables trade one objective for another, and so are mutated more often.
 
-Often a few variables move a point along the front, and the many others only bring it nearer. Mutated no more often
-than those, the few lose their spread before the front is reached.
+Often a few variables move a point along the front, and the many others only bring it nearer. Mutated no more
+often than those, the few lose their spread before the front is reached.
 """
 
 from typing import NamedTuple
@@ -29,7 +29,7 @@ def counted(trades: Trades, old: Points, new: Points, mutated: Mask, lasting: Nu
 
 
 def chances(trades: Trades, free: Mask, share: Number, most: Number) -> Array:
-    """Equal for the free variables, except that those that trade get `share` between them, up to `most` each."""
+    """Equal for the free variables, but those that trade get `share` between them, up to `most` each."""
     rate = (trades.traded / (trades.tried + 1)) ** 2
     return free * jnp.maximum(
         1 / jnp.maximum(free.sum(), 1), jnp.minimum(share * rate / (rate.sum() + 1e-30), most)
