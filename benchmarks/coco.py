@@ -13,7 +13,7 @@ from measure import FIGURES, main, target
 import mcbo_jax as mcbo
 
 TARGETS = np.concatenate([-np.logspace(-4, -5, 6), [0], np.logspace(-5, 0, 51)])
-INSTANCES = (1, 2, 3, 4, 5)
+INSTANCES = range(1, 1 + int(os.environ.get("COCO_INSTANCES", 5)))
 # HMO-CMA-ES (Loshchilov and Glasmachers, 2016) and NSGA-II, read from COCO's published plots, by (d, evaluations / d).
 RECORD = {(10, 100): 0.262, (10, 1000): 0.378, (10, 10_000): 0.505, (20, 1000): 0.373}
 NSGA2 = {(10, 100): 0.134, (10, 1000): 0.308, (10, 10_000): 0.387}

@@ -126,7 +126,8 @@ def under_jit(method, n, centres):
 def plain(method, n, centres):
     """The loop of a plain call, whose bounds are inputs."""
     from mcbo_jax.engine import loop, steps
-    from mcbo_jax.engine.prepare import Request, prepare
+    from mcbo_jax.engine.prepare import prepare
+    from mcbo_jax.engine.request import Request
 
     job = prepare(Request(PROBLEM, method, n, (centres,)), traced=True)
     key, number = np.zeros(2, np.uint32), np.int32(0)

@@ -13,6 +13,8 @@ from measure import geometric_mean, main, seconds, side_by_side, target
 from pymoo.problems import get_problem
 
 import mcbo_jax as mcbo
+from mcbo_jax.model.objective import trace_objective
+from mcbo_jax.model.space import make_space
 
 # Mean IGD of MOEA/D, the winner of the CEC 2009 contest, from the organisers' table.
 CEC_WINNER = [0.00435, 0.00679, 0.00742, 0.06385, 0.18071, 0.00587, 0.00444, 0.0584, 0.07896, 0.47415]
@@ -185,6 +187,25 @@ def timing():
     )
 
 
+def tracing():
+    """What tracing the objective anew adds to a warm default solve of ZDT1."""
+    problem = mcbo.problems.get("zdt1")
+    layout = make_space(problem.lower, problem.upper, ()).layout
+    traced, whole = side_by_side(
+        [
+            lambda: trace_objective(problem, layout, (), [100], np.dtype("f4")).traces[0].literals,
+            lambda: mcbo.minimize(problem),
+        ],
+        15,
+    )
+    target(
+        "share of the rest",
+        traced / (whole - traced),
+        most=0.1,
+        note=f"{1e3 * traced:.1f} of {1e3 * whole:.0f} ms",
+    )
+
+
 def seconds_to_reach(solver, name, level, seed):
     """The time of the shortest run, on a ladder of budgets up to 50,000, that reaches the level."""
     case, budgets = suite.case(name), [100 * round(10 * 1.25**i) for i in range(18)] + [50_000]
@@ -220,4 +241,4 @@ def reach():
 
 
 if __name__ == "__main__":
-    main(__doc__, timing, fronts, many, moved, others, unseen, cec, constrained, infeasible, reach)
+    main(__doc__, timing, tracing, fronts, many, moved, others, unseen, cec, constrained, infeasible, reach)

@@ -44,4 +44,5 @@ def child_env():
         **CACHE,
         "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
         "MPLBACKEND": "Agg",
+        "PYTHONDONTWRITEBYTECODE": "",
     }

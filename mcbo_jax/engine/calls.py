@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcbo_jax.engine import steps
+from mcbo_jax.engine.completion import check_form
 from mcbo_jax.engine.plan import Job
-from mcbo_jax.engine.prepare import check_form
 from mcbo_jax.engine.state import State
 from mcbo_jax.model import host, objective, tables
 from mcbo_jax.model.auxiliary import blank
@@ -36,9 +36,9 @@ class Caller:
         ):
             grid = Grid(job.layout, job.setup.box)
             self._ledgers = [Ledger(grid) for _ in range(n_runs)]
-            for ledger in self._ledgers if job.setup.f0 is not None else ():
-                # Type: ignore[arg-type].
-                ledger.enter(grid.hashes(grid.cells(np.asarray(job.setup.x0))), job.setup.f0)
+            if (f0 := job.setup.f0) is not None:
+                for ledger in self._ledgers:
+                    ledger.enter(grid.hashes(grid.cells(np.asarray(job.setup.x0))), f0)
 
     def evaluate(
         self, job: Job, state: State, asked: Table, due: np.ndarray, like: Values | None, deadline: float

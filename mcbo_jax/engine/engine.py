@@ -76,8 +76,8 @@ class Engine(abc.ABC):
     def take_up(self, job: Job) -> None:
         self.job, method = job, job.setup.method
         self.check_size()
-        methods = self._vary(for_each_run(method, self.n_runs)) if self.batched else method
-        shared = self.place(job.setup._replace(method=None))  # type: ignore[arg-type]
+        methods = self._vary(for_each_run(method, self.n_runs)) if self.batched and method else method
+        shared = self.place(job.setup._replace(method=None))
         self.setups = [shared._replace(method=chunk) for chunk in self.place(self.split(methods))]
         self._programs: dict[Hashable, Program] = {}
 
@@ -129,6 +129,9 @@ class Engine(abc.ABC):
         if tol is None or state.stopping is None:
             return np.ones(np.shape(state.step), bool)
         return ~np.asarray(settled(jax.device_get(state.stopping.gains), tol))
+
+    def has_agents(self, state: State) -> bool:
+        return True
 
     def agents(self, states: list[State]) -> tuple[PyTree, Table]:
         """As `record` and `callback` see them, in NumPy."""

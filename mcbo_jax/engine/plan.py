@@ -19,6 +19,7 @@ from mcbo_jax.model.host import Callback
 from mcbo_jax.model.layout import Layout
 from mcbo_jax.model.objective import Objective
 from mcbo_jax.model.problem import Problem, objective_signs
+from mcbo_jax.xla.tracing import PyTree
 
 MOST_STEPS = 2**31 - 64
 
@@ -46,7 +47,7 @@ class Plan:
 class Setup(NamedTuple):
     """Every number, so that changing one compiles nothing."""
 
-    method: Method
+    method: PyTree  # a `Method` in the form that the step takes; None until the number of objectives is known
     box: Box
     x0: Array
     f0: Values | None

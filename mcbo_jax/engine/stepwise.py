@@ -12,9 +12,9 @@ from jax import Array
 from mcbo_jax.core.types import Points
 from mcbo_jax.engine import limits, steps
 from mcbo_jax.engine.calls import Caller
+from mcbo_jax.engine.completion import knowing
 from mcbo_jax.engine.engine import Engine, Kept, Leg, first_state, shapes
 from mcbo_jax.engine.plan import Job, Plan, Setup
-from mcbo_jax.engine.prepare import knowing
 from mcbo_jax.engine.programs import Program
 from mcbo_jax.engine.result import Rows
 from mcbo_jax.engine.state import State, total
@@ -72,6 +72,10 @@ class StepwiseEngine(Engine):
             or (total(state.evals) > total(state.failed)).any()
         )
         return state.like or self.job.like if settled else None
+
+    def has_agents(self, state: State) -> bool:
+        """A lone failure with constraints starts the method, but does not tell the number of objectives."""
+        return state.widths is not None and (state.widths[0] > 1 or self.form(state) is not None)
 
     def ask(self, state: State) -> Table:
         self.learn(state.like)
@@ -144,7 +148,7 @@ class StepwiseEngine(Engine):
 
     def _record(self, state: State) -> PyTree:
         record = self.output.record
-        if state.memory is None or record is None:
+        if record is None or not self.has_agents(state):
             return None
         rows = jax.tree.map(np.array, self._run(steps.agents, state))
         pairs = zip(*(field.reshape(-1, *field.shape[-2:]) for field in rows[:2]))

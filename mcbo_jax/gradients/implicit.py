@@ -13,8 +13,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from mcbo_jax.engine import limits
 from mcbo_jax.engine.plan import Job, Setup
-from mcbo_jax.engine.prepare import Request, as_traced, prepare
+from mcbo_jax.engine.prepare import as_traced, prepare
 from mcbo_jax.engine.programs import program
+from mcbo_jax.engine.request import Request
 from mcbo_jax.engine.result import Result
 from mcbo_jax.gradients import kkt, systems
 from mcbo_jax.gradients.calculus import Function

@@ -2,22 +2,26 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from mcbo_jax.core.weights import even_weights
 from mcbo_jax.engine import limits
 from mcbo_jax.meanfield import grid, scheme
 from mcbo_jax.methods.mcbo.method import MCBO
 from mcbo_jax.model import checks, host
+from mcbo_jax.model.arguments import Arguments
 from mcbo_jax.model.objective import trace_objective
 from mcbo_jax.model.problem import Problem
 from mcbo_jax.model.space import Space, make_space
 
+Density = ArrayLike | Callable[[np.ndarray], ArrayLike]
 _PARTICLES = (
     "Approximate it with many particles instead: minimize(problem, method=MCBO(...), n_agents=10**5)."
 )
@@ -66,10 +70,10 @@ def solve(
     n_cells: int = 64,
     n_weights: int = 21,
     n_times: int = 51,
-    args: tuple[Any, ...] = (),
-    initial: Any = None,
-    consensus: Any = None,
-    exact: Any = None,
+    args: Arguments = (),
+    initial: Density | None = None,
+    consensus: ArrayLike | None = None,
+    exact: ArrayLike | None = None,
 ) -> Solution:
     """Integrate df/dt = -lam div((c(w) - x) f) + (sigma^2 / 2) sum_l d^2/dx_l^2 ((c(w) - x)_l^2 f).
 
@@ -143,7 +147,7 @@ def _evolve(
     sigma: Array,
     dt: Array,
     isotropic: bool,
-) -> Any:
+) -> tuple[Array, tuple[Array, ...]]:
     """Masses have an axis for each variable, and then one for the weights."""
     x = [axis[..., None] for axis in jnp.meshgrid(*cells, indexing="ij", sparse=True)]
     space = tuple(range(len(x)))
@@ -154,7 +158,7 @@ def _evolve(
     def step(_: Array, f: Array) -> Array:
         return scheme.step(f, [c - axis for c, axis in zip(consensus(f).T, x)], h, lam, sigma, dt, isotropic)
 
-    def leg(f: Array, count: Array) -> tuple[Array, Any]:
+    def leg(f: Array, count: Array) -> tuple[Array, tuple[Array, ...]]:
         f = lax.fori_loop(0, count, step, f)
         mean = jnp.stack([(f * axis).sum(axis=space) for axis in x], axis=1)
         squared = sum((axis - goal) ** 2 for axis, goal in zip(x, exact.T)) + (h**2).sum() / 12
@@ -163,7 +167,7 @@ def _evolve(
     return lax.scan(leg, first, substeps * (jnp.arange(n_times) > 0))
 
 
-def _checked_method(method: Any) -> MCBO:
+def _checked_method(method: MCBO | None) -> MCBO:
     if not isinstance(method, MCBO | None):
         raise TypeError(f"The mean-field model is that of MCBO, got {method!r:.80}. Pass method=MCBO(...).")
     method = method or MCBO()
@@ -177,7 +181,7 @@ def _checked_method(method: Any) -> MCBO:
     return method
 
 
-def _checked_space(problem: Any) -> Space:
+def _checked_space(problem: Problem) -> Space:
     if not isinstance(problem, Problem) or problem.fun is None:
         raise TypeError(f"problem must be a Problem with a fun, got {problem!r:.80}.")
     space = make_space(problem.lower, problem.upper, problem.integer)
@@ -194,7 +198,7 @@ def _checked_space(problem: Any) -> Space:
     return space
 
 
-def _values(problem: Problem, space: Space, args: tuple[Any, ...], x: np.ndarray) -> np.ndarray:
+def _values(problem: Problem, space: Space, args: Arguments, x: np.ndarray) -> np.ndarray:
     if problem.host:
         values = host.evaluate(problem, space.layout, args, x).values
     else:
@@ -206,7 +210,7 @@ def _values(problem: Problem, space: Space, args: tuple[Any, ...], x: np.ndarray
     return np.asarray(values.objectives)
 
 
-def _first_masses(initial: Any, cells: list[np.ndarray]) -> np.ndarray:
+def _first_masses(initial: Density | None, cells: list[np.ndarray]) -> np.ndarray:
     shape = tuple(map(len, cells))
     masses = (
         np.ones(shape)
@@ -223,7 +227,7 @@ def _first_masses(initial: Any, cells: list[np.ndarray]) -> np.ndarray:
     return masses.reshape(shape) / masses.sum()
 
 
-def _points(name: str, points: Any, n: int, d: int) -> Any:
+def _points(name: str, points: ArrayLike | None, n: int, d: int) -> np.ndarray | None:
     if points is None:
         return None
     if np.shape(points) not in ((d,), (n, d)) or not np.isfinite(points).all():

@@ -1,12 +1,13 @@
 """A problem whose Pareto front is known, and helpers to sample such fronts."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcbo_jax.model import checks
 from mcbo_jax.model.problem import Problem
+from mcbo_jax.xla.tracing import PyTree
 
 Curve = Callable[[np.ndarray], np.ndarray]
 
@@ -16,9 +17,9 @@ class Benchmark(Problem):
 
     def __init__(
         self,
-        fun: Callable[..., Any],
-        lower: Any,
-        upper: Any,
+        fun: Callable[..., PyTree],
+        lower: ArrayLike | Sequence[float],
+        upper: ArrayLike | Sequence[float],
         n_obj: int,
         front: Callable[[int], np.ndarray],
         pareto_set: Callable[[int], np.ndarray] | None = None,
@@ -39,7 +40,7 @@ class Benchmark(Problem):
             raise ValueError("pareto_set is given for p1, deb2dk, uf1, uf4 and uf7 only. Use front(n).")
         return self._pareto_set(checks.whole("n", n, 1))
 
-    def solution(self, weights: Any, p: float = np.inf) -> np.ndarray:
+    def solution(self, weights: ArrayLike | Sequence[Sequence[float]], p: float = np.inf) -> np.ndarray:
         """The exact minimizer of each row's sub-problem, as `metrics.err2` needs it."""
         if self._solution is None:
             raise ValueError("solution is given for p1 and deb2dk only. Compare with front(n) instead.")

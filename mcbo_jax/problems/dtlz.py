@@ -1,7 +1,7 @@
 """The scalable problems of Deb, Thiele, Laumanns and Zitzler."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,18 +10,20 @@ from jax import Array
 from mcbo_jax.core.weights import even_weights
 from mcbo_jax.model import checks
 from mcbo_jax.problems.benchmark import Benchmark, efficient_parameters
+from mcbo_jax.xla.arrays import Rows
 
 
-def _products(kept: Any, last: Any, xp: Any = jnp) -> Any:
+def _products(kept: Rows, last: Rows, xp: ModuleType = jnp) -> Rows:
     """(k1 k2 .. kn, k1 .. k(n-1) ln, ..., l1), for factors along the first axis."""
-    values, product = [], 1.0
+    values: list[Rows | float] = []
+    product: Rows | float = 1.0
     for k, end in zip(kept, last):
         values.append(product * end)
         product = product * k
     return xp.stack([product, *values[::-1]], axis=-1)
 
 
-def sphere(position: Any, xp: Any = jnp) -> Any:
+def sphere(position: Rows, xp: ModuleType = jnp) -> Rows:
     # sin(pi (1 - t) / 2) is exactly 0 at t = 1, where the cosine rounds to a negative number.
     return _products(xp.sin(np.pi / 2 * (1 - position)), xp.sin(np.pi / 2 * position), xp)
 
@@ -89,7 +91,7 @@ def dtlz6(n_var: int | None = None, n_obj: int = 3) -> Benchmark:
 
 
 def dtlz7(n_var: int | None = None, n_obj: int = 3) -> Benchmark:
-    def gain(t: Any, xp: Any = np) -> Any:
+    def gain(t: Rows, xp: ModuleType = np) -> Rows:
         return t * (1 + xp.sin(3 * np.pi * t))
 
     def values(position: Array, rest: Array) -> Array:

@@ -1,6 +1,7 @@
 """The problems of the M-CBO and AM-CBO papers, other than UF."""
 
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +9,10 @@ from jax import Array
 
 from mcbo_jax.model import checks
 from mcbo_jax.problems.benchmark import Benchmark, Curve, best_parameters, curve_front, efficient_parameters
+from mcbo_jax.xla.arrays import Rows
 
 
-def _solved(fun: Any, n_var: int, curve: Curve, position: Curve) -> Benchmark:
+def _solved(fun: Callable[..., Array], n_var: int, curve: Curve, position: Curve) -> Benchmark:
     """A problem on the unit box whose optimal points are `position(t)`, with values `curve(t)`."""
     return Benchmark(
         fun,
@@ -26,7 +28,7 @@ def _solved(fun: Any, n_var: int, curve: Curve, position: Curve) -> Benchmark:
 def p1() -> Benchmark:
     """Problem 1: two quadratics."""
 
-    def values(x1: Any, x2: Any) -> list[Any]:
+    def values(x1: Rows, x2: Rows) -> list[Rows]:
         return [5 * (x1 - 0.1) ** 2 + (x2 - 0.1) ** 2, (x1 - 0.9) ** 2 + 5 * (x2 - 0.9) ** 2]
 
     def position(s: np.ndarray) -> np.ndarray:
@@ -38,7 +40,7 @@ def p1() -> Benchmark:
     return _solved(lambda x: jnp.stack(values(x[0], x[1])), 2, curve, position)
 
 
-def _radius(xp: Any, t: Any, knees: int, depth: float) -> Any:
+def _radius(xp: ModuleType, t: Rows, knees: int, depth: float) -> Rows:
     return 5 + 10 * (t - 0.5) ** 2 + depth * xp.cos(2 * knees * np.pi * t) / knees
 
 
@@ -47,7 +49,7 @@ def deb2dk(n_var: int = 2, knees: int = 1) -> Benchmark:
     checks.whole("n_var", n_var, 2)
     checks.whole("knees", knees, 1)
 
-    def curve(t: Any, xp: Any = np) -> Any:
+    def curve(t: Rows, xp: ModuleType = np) -> Rows:
         r = _radius(xp, t, knees, 1.0)
         return xp.stack([r * xp.sin(np.pi * t / 2), r * xp.sin(np.pi * (1 - t) / 2)], axis=-1)
 
@@ -63,7 +65,7 @@ def do2dk(n_var: int = 10, knees: int = 2, skew: float = 1.0) -> Benchmark:
     checks.whole("knees", knees, 1)
     checks.number("skew", skew)
 
-    def curve(t: Any, xp: Any = np) -> Any:
+    def curve(t: Rows, xp: ModuleType = np) -> Rows:
         r = _radius(xp, t, knees, 2 ** (skew / 2))
         angle = np.pi * (t / 2 ** (skew + 1) + 1 + (2**skew - 1) / 2 ** (skew + 2))
         return xp.stack([r * (1 + xp.sin(angle)), r * (1 - xp.cos(np.pi * t / 2))], axis=-1)
@@ -79,7 +81,7 @@ def lame(n_var: int = 10, gamma: float = 1.0) -> Benchmark:
     checks.whole("n_var", n_var, 2)
     checks.number("gamma", gamma, strict=True)
 
-    def curve(t: Any, xp: Any = np) -> Any:
+    def curve(t: Rows, xp: ModuleType = np) -> Rows:
         return xp.abs(xp.sin(np.pi / 2 * xp.stack([1 - t, t], axis=-1))) ** (2 / gamma)
 
     def fun(x: Array) -> Array:

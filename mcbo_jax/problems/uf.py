@@ -1,7 +1,7 @@
 """The unconstrained problems of the CEC 2009 contest, whose Pareto sets are curved."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from mcbo_jax.core.weights import even_weights
 from mcbo_jax.model import checks
 from mcbo_jax.problems.benchmark import Benchmark, graph_front
 from mcbo_jax.problems.dtlz import sphere, sphere_front
+from mcbo_jax.xla.arrays import Rows
 
 Distance = Callable[[Array, np.ndarray], Array]
 
@@ -26,7 +27,7 @@ def _griewank(y: Array, j: np.ndarray) -> Array:
     return 2 * (4 * (y**2).sum() - 2 * jnp.cos(20 * np.pi * y / np.sqrt(j)).prod() + 2) / len(j)
 
 
-def _wave(x: Any, j: np.ndarray, xp: Any = jnp) -> Any:
+def _wave(x: Rows, j: np.ndarray, xp: ModuleType = jnp) -> Rows:
     """sin(6 pi x1 + j pi / d), by the addition theorem: two sines a point in place of d."""
     angle, phase = 6 * np.pi * x[..., :1], j * np.pi / j[-1]
     return xp.sin(angle) * np.cos(phase) + xp.cos(angle) * np.sin(phase)
@@ -36,7 +37,7 @@ def _problem(
     n_var: int,
     m: int,
     reach: tuple[float, float],
-    shape: Callable[[Array], Any],
+    shape: Callable[[Array], Sequence[Array] | Array],
     optimum: Callable[[Array, np.ndarray], Array],
     distance: Distance,
     front: Callable[[int], np.ndarray],

@@ -1,7 +1,7 @@
 """The two-objective problems of Zitzler, Deb and Thiele."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +9,14 @@ from jax import Array
 
 from mcbo_jax.model import checks
 from mcbo_jax.problems.benchmark import Benchmark, curve_front, graph_front
+from mcbo_jax.xla.arrays import Rows
 
 
-def _convex(f1: Any) -> Any:
+def _convex(f1: Rows) -> Rows:
     return 1 - f1**0.5
 
 
-def _concave(f1: Any) -> Any:
+def _concave(f1: Rows) -> Rows:
     return 1 - f1**2
 
 
@@ -64,7 +65,7 @@ def zdt4(n_var: int = 10) -> Benchmark:
 
 
 def zdt6(n_var: int = 10) -> Benchmark:
-    def first(t: Any, xp: Any) -> Any:
+    def first(t: Rows, xp: ModuleType) -> Rows:
         return 1 - xp.exp(-4 * t) * xp.sin(6 * np.pi * t) ** 6
 
     def fun(x: Array) -> Array:

@@ -13,15 +13,14 @@ import numpy as np
 from mcbo_jax.engine import limits
 from mcbo_jax.engine.devices import check_same_progress, make_mesh
 from mcbo_jax.engine.engine import Leg
-from mcbo_jax.engine.plan import MOST_STEPS, Job
-from mcbo_jax.engine.prepare import (
+from mcbo_jax.engine.plan import Job
+from mcbo_jax.engine.prepare import as_traced, prepare
+from mcbo_jax.engine.request import (
     DEFAULT_AGENTS,
     Request,
-    as_traced,
     check_runnable,
     fitting_swarm,
     key_words,
-    prepare,
     with_budget,
 )
 from mcbo_jax.engine.result import Result
@@ -97,7 +96,7 @@ def minimize(
         prefer: wished-for objective values, as `decide.closest` takes them. The points gather near them.
         callback: `callback(x, f)` of the agents, in Python: after each step of a host objective, and
             otherwise between compiled pieces. A true value ends the run.
-        max_time: seconds, after which the run ends with what it has. Alone, it lifts the default budget.
+        max_time: seconds, after which the run ends with what it has. The budget still holds.
         timeout: seconds for one call under an executor; see `Problem`.
         progress: show a bar. By default, only for a long run on a terminal or in a notebook.
         checkpoint: a path that is saved to as the run goes, and continued from if it exists.
@@ -122,8 +121,6 @@ def minimize(
             n_agents, n_runs = n_agents or n_before, n_runs or runs_before
         elif weights is None and n_before < DEFAULT_AGENTS:  # a small budget may have picked it
             n_agents = n_agents or n_before
-    if max_time is not None and n_steps is None and max_evals is None:
-        n_steps = MOST_STEPS
 
     staged = under_jit()
     with entering(mesh, staged) as callers_mesh:

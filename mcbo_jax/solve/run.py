@@ -113,7 +113,7 @@ class Run:
         self._go_to(min(self.total, self._at.step + size))
         callback, deadline, _ = self._ending
         at, mesh = self._at, self._engine.runs.mesh
-        has_agents = at.states[0].memory is not None and (at.step > 0 or self.total == 0)
+        has_agents = self._engine.has_agents(at.states[0]) and (at.step > 0 or self.total == 0)
         if (
             callback is not None
             and has_agents

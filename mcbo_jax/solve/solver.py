@@ -8,7 +8,8 @@ import numpy as np
 from mcbo_jax.engine import steps
 from mcbo_jax.engine.calls import Caller
 from mcbo_jax.engine.plan import Plan, Setup
-from mcbo_jax.engine.prepare import Request, key_words, prepare
+from mcbo_jax.engine.prepare import prepare
+from mcbo_jax.engine.request import Request, key_words
 from mcbo_jax.engine.result import Result
 from mcbo_jax.engine.state import State
 from mcbo_jax.engine.stepwise import StepwiseEngine

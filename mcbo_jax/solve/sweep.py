@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from mcbo_jax.engine.devices import check_same_progress, make_mesh
-from mcbo_jax.engine.prepare import (
+from mcbo_jax.engine.prepare import prepare
+from mcbo_jax.engine.request import (
     Request,
     check_runnable,
     checked_method,
     fitting_swarm,
     key_words,
-    prepare,
     with_budget,
 )
 from mcbo_jax.engine.result import Result

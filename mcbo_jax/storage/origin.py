@@ -106,7 +106,11 @@ def _pieces(value: PyTree, depth: int, within: set[int]) -> Iterator[bytes | np.
         array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
         if array.dtype != object:
             yield str(array.shape).encode()
-            yield np.ascontiguousarray(array if array.ndim else array + 0.0).reshape(-1).view(np.uint8)
+            yield (
+                np.ascontiguousarray(array if array.ndim else array.astype(complex))
+                .reshape(-1)
+                .view(np.uint8)
+            )
             return
     if isinstance(value, bytes | bytearray):
         yield bytes(value)

@@ -99,31 +99,40 @@ mcbo_jax.minimize(b, LOWER, UPPER, method=mcbo_jax.MCBO(), n_agents=10, n_steps=
 
 
 KILLED = """
-import sys, time, mcbo_jax
+import os, signal, sys, time, mcbo_jax
 from mcbo_jax.storage import saver
 saver.Saver.is_due = lambda self: True  # so that many kills land inside a write
 def fun(x, calls=[]):
     calls.append(0)
     if len(calls) == 21:
-        print("running", flush=True)
-    time.sleep(float(sys.argv[2]))
+        os.write(running, b".")
+    time.sleep(2e-4)
     return [(x**2).sum(), ((x - 1) ** 2).sum()]
-mcbo_jax.minimize(fun, [-2] * 3, 2, host=True, method=mcbo_jax.MCBO(), n_agents=10, n_steps=600, checkpoint=sys.argv[1])
+for delay in sys.stdin:  # JAX has no threads yet, so a fork is safe, and it saves the imports
+    started, running = os.pipe()
+    if not (child := os.fork()):
+        mcbo_jax.minimize(fun, [-2] * 3, 2, host=True, method=mcbo_jax.MCBO(), n_agents=10, n_steps=600, checkpoint=sys.argv[1])
+        os._exit(0)
+    os.close(running)
+    os.read(started, 1)
+    time.sleep(float(delay))
+    os.kill(child, signal.SIGKILL)
+    print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
 """
 
 
 def test_twenty_kills(path, child_env):
-    options = {"host": True, **SMALL, "n_steps": 600}
+    options, pipes = (
+        {"host": True, **SMALL, "n_steps": 600},
+        {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE},
+    )
     unbroken, steps = minimize(b_host, LOWER, UPPER, **options), []
-    for delay in np.random.default_rng(0).uniform(0, 0.04, 20):
-        with subprocess.Popen(
-            [sys.executable, "-c", KILLED, path, "2e-4"], env=child_env, stdout=subprocess.PIPE
-        ) as child:
-            assert child.stdout.readline() == b"running\n"
-            time.sleep(delay)
-            child.kill()
-        steps.append(load(path).n_steps)
-        assert_identical(minimize(b_host, LOWER, UPPER, resume=load(path), **options), unbroken)
+    with subprocess.Popen([sys.executable, "-c", KILLED, path], env=child_env, text=True, **pipes) as killer:
+        for delay in np.random.default_rng(0).uniform(0, 0.04, 20):
+            print(delay, file=killer.stdin, flush=True)
+            assert int(killer.stdout.readline()) == -signal.SIGKILL
+            steps.append(load(path).n_steps)
+            assert_identical(minimize(b_host, LOWER, UPPER, resume=load(path), **options), unbroken)
     assert (np.diff(steps) > 0).all()
 
 

@@ -22,6 +22,7 @@ from mcbo_jax.xla.arrays import (
 from mcbo_jax.xla.platform import on_cpu
 
 _WINDOW = 128
+_SAME = 1e-14  # added to squared distances, so that rounding does not decide between equal directions
 
 
 class Neighbourhoods(NamedTuple):
@@ -37,9 +38,9 @@ def make_neighbourhoods(directions: Array, k: int) -> Neighbourhoods:
     n, m = directions.shape
     if n <= _WINDOW:  # from the whole table, which compiles to less than the curve does
         index = lax.iota(np.int32, n)
-        packed = (
-            as_integers(squared_distances(directions, directions).astype(np.float32)) & -_WINDOW
-        ) | index[:, None]
+        packed = (as_integers(_distances(directions, directions).astype(np.float32)) & -_WINDOW) | index[
+            :, None
+        ]
         return Neighbourhoods(directions, None, None, _least_few(packed, min(k, n)).T)
     codes = morton(directions)
     order = order_of(codes, BITS)
@@ -58,6 +59,10 @@ def make_neighbourhoods(directions: Array, k: int) -> Neighbourhoods:
     return hoods._replace(neighbours=_in_blocks(closest, 2048, directions, inverse(order)))
 
 
+def _distances(a: Array, b: Array) -> Array:
+    return squared_distances(a, b) + _SAME
+
+
 def _least_few(packed: Array, k: int) -> Array:
     """The low bits of the k least entries of each column, least first."""
 
@@ -71,7 +76,7 @@ def _least_few(packed: Array, k: int) -> Array:
 def nearest(hoods: Neighbourhoods, points: Array) -> Array:
     """The index of the direction that is closest to each point of the simplex."""
     if (codes := hoods.codes) is None:
-        return first_least(squared_distances(hoods.directions, points), 0)
+        return first_least(_distances(hoods.directions, points), 0)
 
     def closest(points: Array) -> Array:
         rivals, squared = _window(hoods, points, places(codes, morton(points)))
@@ -93,4 +98,4 @@ def _window(hoods: Neighbourhoods, points: Array, place: Array) -> tuple[Array, 
     span = jnp.clip(place - width // 2, 0, n - width)[:, None] + lax.iota(np.int32, width)
     columns = hoods.directions[hoods.order].T
     squared = fold(jnp.add, lambda column, own: (column[span] - own[:, None]) ** 2, columns, points.T)
-    return hoods.order[span], squared
+    return hoods.order[span], squared + _SAME

@@ -1,0 +1,118 @@
+"""The arguments of the front doors, checked one by one."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from mcbo_jax.engine.plan import MOST_STEPS, Budget, Job
+from mcbo_jax.methods.auto.method import AutoMCBO
+from mcbo_jax.methods.base import Method
+from mcbo_jax.model import checks, tables
+from mcbo_jax.model.arguments import Arguments
+from mcbo_jax.model.evaluation import Values
+from mcbo_jax.model.outputs import Reader
+from mcbo_jax.model.problem import Problem
+from mcbo_jax.xla.tracing import PyTree, Table, namespace
+
+DEFAULT_AGENTS, DEFAULT_STEPS = 100, 500
+
+
+class Request(NamedTuple):
+    """The arguments that all the front doors share."""
+
+    problem: Problem
+    method: Method | None = None
+    n_agents: int | None = None
+    args: Arguments = ()
+    x0: PyTree = None
+    weights: PyTree = None
+    f0: PyTree = None
+    prefer: PyTree = None
+
+
+def with_budget(job: Job, n_steps: object, max_evals: object, tol: PyTree) -> Job:
+    most = DEFAULT_STEPS if n_steps is None and max_evals is None else MOST_STEPS
+    most = most if n_steps is None else min(most, checks.whole("n_steps", n_steps, 0))
+    evals = math.inf if max_evals is None else checks.whole("max_evals", max_evals, int(job.setup.f0 is None))
+    if evals < job.plan.n_first:
+        raise ValueError(
+            f"max_evals = {max_evals} does not cover the first sample of {job.plan.n_first} points. "
+            "Raise it, lower n_agents, or pass the values of x0 as f0."
+        )
+    if tol is not None:
+        checks.number("tol", tol)
+        tol = namespace(tol).asarray(tol, job.plan.facts.dtype)
+    return job._replace(setup=job.setup._replace(tol=tol), budget=Budget(most, evals))
+
+
+def fitting_swarm(n_agents: int | None, weights: PyTree, max_evals: object) -> int | None:
+    """A budget below the default swarm gets a small one, which leaves it some steps."""
+    if n_agents is not None or weights is not None or max_evals is None:
+        return n_agents
+    evals = checks.whole("max_evals", max_evals, 0)
+    return None if not 0 < evals < DEFAULT_AGENTS else max(evals // 5, min(evals, 2))
+
+
+def check_runnable(problem: Problem, mesh: Mesh | None) -> None:
+    if problem.fun is None:
+        raise ValueError("This problem has no fun. Evaluate its points yourself, with Solver.ask and tell.")
+    if problem.host and mesh is not None:
+        raise ValueError("devices spreads JAX objectives only. For a host objective, pass executor= instead.")
+
+
+def checked_method(method: object) -> Method:
+    if method is not None and not isinstance(method, Method):
+        raise TypeError(f"method must be AutoMCBO(), MCBO(...) or another Method, got {method!r:.80}.")
+    return AutoMCBO() if method is None else method
+
+
+def key_words(key: PyTree) -> Table:
+    """The two words of `jax.random.key(key)`, or of a JAX key."""
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        return np.array([(int(key) >> 32) % 2**32 if key >= 0 else 0, int(key) % 2**32], np.uint32)
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype is not None and shape == () and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        words = jax.random.key_data(key)
+        return words if words.shape == (2,) else jax.random.bits(key, (2,), np.uint32)
+    if dtype is not None and shape == () and jnp.issubdtype(dtype, np.integer):
+        return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
+    if shape == (2,) and dtype == np.uint32:
+        return key
+    raise TypeError(f"key must be an int or one JAX key, got {key!r:.80}. For several runs, pass n_runs.")
+
+
+def number_of_agents(given: object, weights: Table | None) -> int:
+    if given is None:
+        return DEFAULT_AGENTS if weights is None else len(weights)
+    n = checks.whole("n_agents", given, 1)
+    if weights is not None and len(weights) != n:
+        raise ValueError(f"weights has {len(weights)} rows, but n_agents = {n}. Pass one row for each agent.")
+    return n
+
+
+def given_values(problem: Problem, f0: PyTree, n: int) -> Values | None:
+    """With `has_aux`, f0 may come with its aux or without."""
+    if not n:
+        raise ValueError("f0 holds the values of the points in x0. Pass x0 as well.")
+    first = f0[0] if isinstance(f0, list) and f0 else f0
+    has_aux = problem.has_aux and type(first) is tuple and len(first) == 2 and not np.isscalar(first[0])
+    reader = Reader(problem.names, has_aux)
+    try:
+        if (
+            n == 1
+            and all(np.ndim(leaf) < 2 for leaf in jax.tree.leaves(f0))
+            and not isinstance(first, np.ndarray | list)
+        ):
+            f0 = [f0]
+        elif n == 1 and getattr(f0, "ndim", 0) == 1:
+            f0 = f0[None]
+        values = tables.told(reader, f0, n, None)
+    except (ValueError, TypeError) as error:
+        raise type(error)(f"f0 must hold what fun gave at each of the {n} points in x0. {error}") from None
+    if values is None:
+        raise ValueError("Every value in f0 is missing. Leave f0 out, and those points are evaluated.")
+    return values
