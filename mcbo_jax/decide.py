@@ -14,7 +14,7 @@ def knee(result: Result) -> tuple[PyTree, np.ndarray]:
     """The point where the front bulges most toward the ideal, with each objective scaled to its range.
 
     >>> import mcbo_jax as mcbo
-    >>> x, f = knee(mcbo.minimize(lambda x: (x[0] ** 2, (x[0] - 2) ** 2), [-5], [5], method=mcbo.MCBO()))
+    >>> x, f = knee(mcbo.minimize(lambda x: (x[0] ** 2, (x[0] - 2) ** 2), [-5], [5]))
     >>> round(float(x[0]), 1)
     1.0
 
@@ -30,7 +30,7 @@ def closest(result: Result, preference: PyTree) -> tuple[PyTree, np.ndarray]:
     """The point nearest to the wished-for objective values, with each objective scaled to its range.
 
     >>> import mcbo_jax as mcbo
-    >>> result = mcbo.minimize(lambda x: (x[0] ** 2, (x[0] - 2) ** 2), [-5], [5], method=mcbo.MCBO())
+    >>> result = mcbo.minimize(lambda x: (x[0] ** 2, (x[0] - 2) ** 2), [-5], [5])
     >>> round(float(closest(result, [0.25, None])[0][0]), 1)
     0.5
 

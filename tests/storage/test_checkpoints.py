@@ -210,6 +210,7 @@ def constrained(x):
         ("v1_auto", None),
         ("v1_mcbo", MCBO(acceptance="smoothed", repulsion="morse")),
         ("v2_auto", None),
+        ("v3_auto", None),
         ("v2_mcbo", MCBO(acceptance="smoothed", repulsion="morse")),
     ],
 )

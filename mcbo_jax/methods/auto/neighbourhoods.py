@@ -36,20 +36,21 @@ class Neighbourhoods(NamedTuple):
 
 def make_neighbourhoods(directions: Array, k: int) -> Neighbourhoods:
     n, m = directions.shape
-    if n <= _WINDOW:  # from the whole table, which compiles to less than the curve does
-        index = lax.iota(np.int32, n)
+    index, k = lax.iota(np.int32, n), min(k, n)
+    if n <= _WINDOW and m <= 2:  # few enough to rank by the whole table, which compiles to less than a sort
+        codes = morton(directions).astype(np.int32) * _WINDOW + index
+        ranks = (codes[:, None] < codes).sum(axis=0, dtype=np.int32)
+        return Neighbourhoods(directions, None, None, inverse(ranks)[_beside(ranks, k)])
+    if n <= _WINDOW:
         packed = (as_integers(_distances(directions, directions).astype(np.float32)) & -_WINDOW) | index[
             :, None
         ]
-        return Neighbourhoods(directions, None, None, _least_few(packed, min(k, n)).T)
+        return Neighbourhoods(directions, None, None, _least_few(packed, k).T)
     codes = morton(directions)
     order = order_of(codes, BITS)
     hoods = Neighbourhoods(directions, order, codes[order], order)
-    if m <= 2:  # the curve's order is exact: take 0, 1, -1, 2, -2, ... and turn back at the ends
-        turn, place = np.arange(min(k, n), dtype=np.int32), inverse(order)[:, None]
-        near = place + (turn + 1) // 2 * np.where(turn % 2, 1, -1).astype(np.int32)
-        near = jnp.where(turn > 2 * place, turn, jnp.where(turn > 2 * (n - 1 - place), n - 1 - turn, near))
-        return hoods._replace(neighbours=order[near])
+    if m <= 2:  # the curve's order is exact
+        return hoods._replace(neighbours=order[_beside(inverse(order), k)])
 
     def closest(points: Array, place: Array) -> Array:
         rivals, squared = _window(hoods, points, place)
@@ -57,6 +58,13 @@ def make_neighbourhoods(directions: Array, k: int) -> Neighbourhoods:
         return jnp.take_along_axis(rivals, _least_few(packed.T, k).T, axis=1)
 
     return hoods._replace(neighbours=_in_blocks(closest, 2048, directions, inverse(order)))
+
+
+def _beside(places: Array, k: int) -> Array:
+    """For each place in a row, the k nearest: 0, 1, -1, 2, -2, ... further on, turning back at the ends."""
+    n, turn, place = len(places), np.arange(k, dtype=np.int32), places[:, None]
+    near = place + (turn + 1) // 2 * np.where(turn % 2, 1, -1).astype(np.int32)
+    return jnp.where(turn > 2 * place, turn, jnp.where(turn > 2 * (n - 1 - place), n - 1 - turn, near))
 
 
 def _distances(a: Array, b: Array) -> Array:

@@ -165,7 +165,7 @@ def _gathered(recipe: Recipe, units: Units, swarm: Swarms, members: Members) -> 
     signed = jnp.where(counts, jnp.log(jnp.maximum(count, 1) / ahead), 0)
     w, signed = jnp.maximum(signed, 0), jnp.where(signed < 0, 2 * signed, signed)
     if swarm.factor.ndim == 2:
-        stretch = product((signed[:, None] * members.draws).T, members.draws)
+        stretch = product(signed * members.draws.T, members.draws)
     else:
         stretch = (signed[:, None] * members.draws**2).sum(axis=0)
     # Measured from the last generation's mean, so that the variance loses no digits.
