@@ -47,7 +47,8 @@ def first_hits(case, d, budget, n_agents=100, method=None):
 def all_hits(d, budget, n_agents=100):
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each process has one core
     cases = [(function, instance) for function in range(1, 56) for instance in INSTANCES]
-    with multiprocessing.get_context("spawn").Pool() as pool:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None
+    with multiprocessing.get_context("spawn").Pool(cores) as pool:
         hits = np.array(
             pool.map(functools.partial(first_hits, d=d, budget=budget, n_agents=n_agents), cases, 5)
         )
