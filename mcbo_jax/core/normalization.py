@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from mcbo_jax.core.types import Mask, Objectives
+from mcbo_jax.core.types import Mask, Number, Objectives
 
 _FAR = 1e4  # in extents. Further off, units grow as a logarithm, so that no square of them overflows
-_SAMPLE = 64
+_SAMPLE, _DECADES = 64, 100.0
 
 
 class Normalization(NamedTuple):
@@ -47,6 +47,20 @@ def typical(f: Objectives, counts: Mask, ideal: Array, share: float) -> Array:
     return jnp.where(above & (ranks <= share * (above.sum(axis=1, keepdims=True) - 1)), distances, 0).max(
         axis=1
     )
+
+
+def outlier_limit(f: Objectives, counts: Mask, ideal: Array, factor: Number) -> Array:
+    """So many times a typical distance from the ideal point.
+
+    Beyond two objectives, there is no limit where many rows are at that point, or where the distances span
+    decades: a far value is then the first sight of another corner of the front.
+    """
+    usual = typical(f, counts, ideal, 0.6)
+    applies = usual > 0
+    if f.shape[1] > 2:
+        crowded = (counts[:, None] & (f - ideal <= usual / _DECADES)).sum(axis=0) > 0.4 * counts.sum()
+        applies &= ~crowded & (usual < _DECADES * typical(f, counts, ideal, 0.3))
+    return jnp.where(applies, factor * usual, jnp.inf)
 
 
 def first_normalization(f: Objectives, counts: Mask) -> Normalization:

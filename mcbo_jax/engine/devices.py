@@ -7,7 +7,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from mcbo_jax.xla.arrays import padded
 from mcbo_jax.xla.tracing import PyTree, is_traced
@@ -64,10 +64,17 @@ def home_of(mesh: Mesh | None, callers_mesh: Mesh | None, *trees: PyTree) -> Sha
         if isinstance(leaf, Array) and not is_traced(leaf) and leaf.committed and leaf.is_fully_addressable:
             if isinstance(leaf.sharding, NamedSharding):
                 return NamedSharding(leaf.sharding.mesh, PartitionSpec())
-            return SingleDeviceSharding(min(leaf.devices(), key=lambda device: device.id))
+            return _on_one(min(leaf.devices(), key=lambda device: device.id))
     if mesh is None or spans_processes(mesh) or _default_device() in list(mesh.devices.flat):
         return None
-    return SingleDeviceSharding(mesh.devices.flat[0])
+    return _on_one(mesh.devices.flat[0])
+
+
+def _on_one(device: jax.Device) -> Sharding:  # type: ignore[valid-type]
+    """Newer releases of JAX have a function in place of the class."""
+    return (getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding)(
+        device
+    )
 
 
 def platform_of(mesh: Mesh | None, home: Sharding | None) -> str:

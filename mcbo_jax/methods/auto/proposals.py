@@ -136,6 +136,11 @@ def _scene(
     local = dice.local < jnp.asarray(setting.priors.local)[kinds]
     picks = jnp.stack([dice.first, dice.second, dice.third, dice.fourth, dice.fifth])
     partners = moves.partner(state.neighbourhoods.neighbours, own, local, picks)
+    if (scouts := setting.subproblems(state).scouts) is not None:
+        partners = jnp.where(scouts[own], setting.scout_near(partners), partners)
+        dice = dice._replace(
+            past=jnp.where(scouts[own] & (kinds != setting.design.kind("mutation")), 1, dice.past)
+        )
     (a, b), batch = partners[:2], partners[2:]
     x, is_free = agents.x[own], setting.design.ordered & (setting.context.lower < setting.context.upper)
     return Scene(

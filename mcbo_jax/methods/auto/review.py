@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from mcbo_jax.core.curve import direction
 from mcbo_jax.core.feasibility import admitted, first_epsilon_level, has_failed, relaxed
-from mcbo_jax.core.normalization import Normalization, first_normalization, fitted, lowest, typical
+from mcbo_jax.core.normalization import Normalization, first_normalization, fitted, lowest, outlier_limit
 from mcbo_jax.core.types import Points
 from mcbo_jax.core.weights import even_weights
 from mcbo_jax.methods.auto import averaging, descent, discrete, merging, swarms
@@ -125,9 +125,5 @@ def _surveyed(
     if state.epsilon_level is not None or state.averages is not None:
         ideal = lowest(pool.f, counts, ideal)
     found = find_front(pool.f, counts, Normalization(ideal, extent), recipe.trade_at(len(ideal)))
-    limit = recipe.outlier * typical(state.agents.f, ~has_failed(state.agents.violation), ideal, 0.6)
-    return (
-        pool,
-        found,
-        fitted(Normalization(ideal, extent), found.f, found.on_front, jnp.where(limit > 0, limit, jnp.inf)),
-    )
+    limit = outlier_limit(state.agents.f, ~has_failed(state.agents.violation), ideal, recipe.outlier)
+    return pool, found, fitted(Normalization(ideal, extent), found.f, found.on_front, limit)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from mcbo_jax.core.types import Number
+from mcbo_jax.core.types import Indices, Number
 from mcbo_jax.methods.auto import moves, shares
 from mcbo_jax.methods.auto.design import Design
 from mcbo_jax.methods.auto.recipe import Recipe, Share
@@ -44,6 +44,13 @@ class Setting(NamedTuple):
         if self.own_weights:
             return 1e-3
         return self.recipe.noisy_offset if self.design.facts.noisy else self.recipe.offset
+
+    def scout_near(self, agents: Indices) -> Indices:
+        """Scouts draw their partners from each other, or the far, feasible agents would keep their steps
+        coarse.
+        """
+        every = self.recipe.scouts
+        return agents // every % max(self.design.n_fixed // every, 1) * every + every - 1
 
     def subproblems(self, state: AutoState) -> Subproblems:
         facts, every, scouts = self.design.facts, self.recipe.scouts, None
