@@ -66,14 +66,19 @@ def from_pymoo(problem: Pymoo, *, permutation: bool | None = None, **options: Py
     whole = np.atleast_1d(options.setdefault("integer", integer)).tolist()
     types = {name: variable.vtype if name in whole else float for name, variable in named.items()}
     all_whole = bool(integer) and not named and len({i % problem.n_var for i in whole}) == problem.n_var
-    evaluator = _Evaluator(problem, types, problem.vtype if all_whole else None)
+    evaluator = _Evaluator(problem, types, _vtype(problem) if all_whole else None)
     return Problem(evaluator, lower, upper, host=True, vectorized=True, **options)
+
+
+def _vtype(problem: Pymoo) -> type | None:
+    """Problems that were written for pymoo 0.5 call it `type_var`, which later releases only store."""
+    return problem.vtype or getattr(problem, "data", {}).get("type_var")
 
 
 def _bounds(problem: Pymoo) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
     if problem.n_var < 1:
         raise ValueError(f"The pymoo problem has n_var = {problem.n_var}. Give it a number of variables.")
-    kind = np.dtype(problem.vtype or float).kind
+    kind = np.dtype(_vtype(problem) or float).kind
     if kind not in "fiub":
         raise TypeError(
             f"The pymoo problem has vtype {problem.vtype}. Describe its variables with vars=, or as numbers."

@@ -101,7 +101,7 @@ def has_a_picture(notebook):
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
 def test_notebooks(path, tmp_path, child_env):
     assert has_a_picture(nbformat.read(path, as_version=4))
-    assert path.stat().st_size < 400_000
+    assert path.stat().st_size < 500_000  # one holds an animation
     assert not re.search(
         r"/(home|Users|root|work|tmp)/\w+/|site-packages", re.sub(r'"image/png": ".*', "", path.read_text())
     )

@@ -38,7 +38,7 @@ class MCBOState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class MCBO(Method[MCBOState]):
-    """M-CBO as published (Borghi, Herty and Pareschi, arXiv:2203.16384). Objectives must be positive.
+    """M-CBO as published (Borghi, Herty and Pareschi). Objectives must be positive.
 
         G(x, w) = (sum_k w_k |g_k(x)|^p)^(1/p),  or max_k w_k |g_k(x)| at p = inf
         c_i = sum_j softmax_j(-alpha G(X_j, w_i)) X_j
