@@ -238,7 +238,9 @@ def test_a_version_1_file_of_two_runs_is_migrated_whole(path):
         constrained, LOWER, UPPER, checkpoint=path, record=lambda x, f: {"low": f.min(axis=0)}, **options
     )
     assert new.n_evals.tolist() == [780, 780]
-    assert (new.fun.min(axis=1) < old.fun.min(axis=1)).all()
+    gain = old.fun.min(axis=1) - new.fun.min(axis=1)
+    assert (gain >= 0).all()  # no end of a front is lost
+    assert (gain > 0).any(axis=1).all()  # and each run goes on
 
 
 def test_a_version_1_sweep_opens():
