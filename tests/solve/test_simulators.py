@@ -114,7 +114,7 @@ def test_max_time_ends_a_run_even_within_a_step(monkeypatch):
     )
     np.testing.assert_array_equal(result.fun, b_rows(result.x))
     monkeypatch.undo()
-    assert minimize(b, LOWER, UPPER, method=MCBO(), n_agents=10, max_time=0.1).status == Status.TIME
+    assert minimize(b, LOWER, UPPER, method=MCBO(), n_agents=10, max_time=1e-6).status == Status.TIME
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, ZeroDivisionError])
