@@ -61,7 +61,8 @@ VARIANTS = {
     "the contraction of a wide swarm that is lost": variant(swarm_quench=1.0),
     "shares that follow the gains": variant(adaptation=0.0),
     "more mutations of variables that trade": variant(trading_share=0.0),
-    "the sum term": variant(augment=0.0),
+    "lengths that paid off": variant(stride_share=0.0),
+    "the sum term": variant(augment=(0.0, 0.0)),
     "the trade-off limit in dominance": variant(trade=(0.0, 0.0)),
 }
 

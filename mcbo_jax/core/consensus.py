@@ -9,7 +9,7 @@ from jax import Array
 from mcbo_jax.core.gibbs import Sample, dense, make_sample
 from mcbo_jax.core.pruning import margin, pruned, pruned_side_by_side, spread_of
 from mcbo_jax.core.scalarization import factors
-from mcbo_jax.xla.arrays import map_rows
+from mcbo_jax.xla.arrays import map_rows, padded
 from mcbo_jax.xla.platform import either, on_cpu
 
 # Entries of the table held at once: a CPU's cache, or enough to fill an accelerator.
@@ -22,7 +22,7 @@ def consensus(x: Array, f: Array, weights: Array, alpha: Array, p: Array | None)
     """The mean of x under softmax(-alpha G_p(f, w)), for each row w. Non-finite rows of f do not count."""
     operands = (make_sample(x, f), factors(weights, p), finite_alpha(alpha, x), p)
     if len(x) * len(weights) <= _CPU_TABLE:
-        return in_blocks(*operands, entries=_CPU_TABLE)
+        return on_cpu(_in_whole_vectors, functools.partial(in_blocks, entries=_CPU_TABLE), *operands)
     return _large(*operands)
 
 
@@ -39,6 +39,11 @@ def in_blocks(sample: Sample, v: Array, alpha: Array, p: Array | None, *, entrie
         return dense(sample, v.T, alpha, p)
 
     return block(v) if len(v) <= size else map_rows(jax.checkpoint(block), size, v)
+
+
+def _in_whole_vectors(sample: Sample, v: Array, alpha: Array, p: Array | None) -> Array:
+    """A CPU takes the columns beyond its last whole vector one at a time, so spare ones save time."""
+    return in_blocks(sample, padded(v, 8), alpha, p, entries=_CPU_TABLE)[: len(v)]
 
 
 def cpu_route(sample: Sample, v: Array, alpha: Array, p: Array | None) -> Array:

@@ -33,7 +33,8 @@ def morton(directions: Array) -> Array:
 
 def curve_order(directions: Array, last: Array | None = None) -> Array:
     """The indices that sort points along the curve, with those marked `last` at the end."""
-    code = morton(directions)
+    bits = 16 if len(directions) <= 2**16 else BITS  # a CPU then sorts up to that many in one pass
+    code = morton(directions) >> (BITS - bits)
     if last is not None:
-        code = jnp.where(last, np.uint32(2**BITS - 1), jnp.minimum(code, 2**BITS - 2))
-    return order_of(code, BITS)
+        code = jnp.where(last, np.uint32(2**bits - 1), jnp.minimum(code, 2**bits - 2))
+    return order_of(code, bits)

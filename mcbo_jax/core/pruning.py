@@ -18,7 +18,8 @@ from jax import Array, lax
 from mcbo_jax.core.curve import curve_order, direction
 from mcbo_jax.core.gibbs import Sample, gibbs_mean, gibbs_sums, huge
 from mcbo_jax.core.scalarization import table
-from mcbo_jax.xla.arrays import in_groups, inverse, least, map_rows
+from mcbo_jax.xla.arrays import as_integers, in_groups, inverse, least, map_rows
+from mcbo_jax.xla.platform import stored
 
 TILE = 64
 BLOCK = 64
@@ -128,16 +129,18 @@ def _best_first(bounds: Array, tau: Array, visit: Callable[..., _Running], runni
     """Visit the rows of `bounds`, lowest first, while one may still matter to some column."""
     # At finite p, rounding may lift a bound a few ulps above the values that it bounds.
     bounds = bounds * (1 - 16 * jnp.finfo(bounds.dtype).eps)
-    priority = (bounds - least(bounds, axis=0)).min(axis=1)
+    # As in `first_least`, the row rides in the low bits. Rounding may leave a lag just below 0.
+    lags = jnp.abs(bounds - least(bounds, axis=0)).min(axis=1).astype(np.float32)
+    mask, done = 2 ** (len(bounds) - 1).bit_length() - 1, np.iinfo(np.int32).max
+    turns, bounds = stored(((as_integers(lags) & ~mask) | lax.iota(np.int32, len(lags)), as_integers(bounds)))
 
-    def wanted(waiting: Array, running: _Running) -> Array:
-        return waiting & (bounds <= running.best + tau).any(axis=1)
+    def following(turn: Array, running: _Running) -> Array:
+        matters = (bounds - as_integers(running.best + tau)).min(axis=1) <= 0
+        return jnp.where(matters & (turns > turn), turns, done).min()
 
     def advance(carry: tuple[Array, _Running]) -> tuple[Array, _Running]:
-        waiting, running = carry
-        row = lax.argmin(jnp.where(waiting, priority, jnp.inf), 0, np.int32)
-        running = visit(row, running)
-        return wanted(waiting & (lax.iota(np.int32, len(bounds)) != row), running), running
+        running = visit(carry[0] & mask, carry[1])
+        return following(carry[0], running), running
 
-    waiting = wanted(jnp.ones(len(bounds), bool), running)
-    return lax.while_loop(lambda carry: carry[0].any(), advance, (waiting, running))[1]
+    first = following(jnp.int32(-1), running)
+    return lax.while_loop(lambda carry: carry[0] < done, advance, (first, running))[1]

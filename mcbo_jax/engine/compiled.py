@@ -64,7 +64,7 @@ class CompiledEngine(Engine):
         )
 
     def _lowered(self, setup: Setup, *operands: PyTree) -> Iterator[jax.stages.Lowered]:
-        """The three programs of a solve."""
+        """The three programs of a solve, the largest first."""
         start = self.program(_start, self.output.keep, once=True)
         sharding = workplace(self.runs.mesh, self.job.home)
         shapes = start.trace(setup, *operands).out_info[0]
@@ -72,8 +72,8 @@ class CompiledEngine(Engine):
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes
         )
         piece = self._piece(0, 0, range(0), setup.tol is None)
-        yield start.lower(setup, *operands)
         yield self.program(loop.advance, self._shape).lower(setup, state, piece)
+        yield start.lower(setup, *operands)
         yield self.finisher().lower(setup, state)
 
     def _piece(self, start: int, stop: int, marks: range, lockstep: bool) -> loop.Piece:

@@ -19,6 +19,7 @@ from mcbo_jax.model.host import Callback
 from mcbo_jax.model.layout import Layout
 from mcbo_jax.model.objective import Objective
 from mcbo_jax.model.problem import Problem, objective_signs
+from mcbo_jax.xla.compiler import Effort
 from mcbo_jax.xla.tracing import PyTree
 
 MOST_STEPS = 2**31 - 64
@@ -35,7 +36,7 @@ class Plan:
     names: tuple[str, ...] | None
     platform: str | None  # None under a caller's transformation, which may be lowered for any
     shards: int = 1  # over how many devices the agents are spread
-    small: bool = False  # whether compiling takes far longer than a usual run
+    effort: Effort = Effort.FULL  # of the compiler, on a CPU
     unrolled: bool = False
     content: Hashable = None  # of a user's own method, and of derivative rules if the programs use them
     forward_only: bool = False  # whether a smooth objective has no reverse mode

@@ -16,6 +16,7 @@ from mcbo_jax.model.host import Callback, make_callback
 from mcbo_jax.model.objective import Objective, trace_objective
 from mcbo_jax.model.problem import Problem, placed_bounds
 from mcbo_jax.model.space import make_box, make_space
+from mcbo_jax.xla.compiler import Effort
 from mcbo_jax.xla.fingerprint import is_slight
 from mcbo_jax.xla.tracing import PyTree, default_dtype, is_traced, namespace
 
@@ -69,9 +70,9 @@ def prepare(
     home = devices.home_of(
         mesh, callers_mesh, placed_bounds(problem), args, request.x0, request.weights, objective, others
     )
-    small = _is_small(facts, traits, objective)
+    effort = _effort(facts, traits, objective)
     plan = Plan(
-        facts, traits, n_first, problem.maximize, problem.names, platform=None, shards=shards, small=small
+        facts, traits, n_first, problem.maximize, problem.names, platform=None, shards=shards, effort=effort
     )
     with_dtype(method, dtype)  # for its checks
     setup = Setup(
@@ -97,10 +98,7 @@ def as_traced(job: Job, traced: bool) -> Job:
     return job._replace(traced=traced, plan=dataclasses.replace(job.plan, platform=platform))
 
 
-def _is_small(facts: Facts, traits: Traits, objective: Objective | Callback | None) -> bool:
-    """The default method is many small kernels.
-
-    An objective with real work in it gets the compiler's full effort.
-    """
+def _effort(facts: Facts, traits: Traits, objective: Objective | Callback | None) -> Effort:
+    """What suits the method's kernels, unless the objective has real work in it."""
     is_light = not isinstance(objective, Objective) or all(is_slight(t.code.jaxpr) for t in objective.traces)
-    return traits.explores and facts.n_agents <= 512 and facts.n_variables <= 128 and is_light
+    return traits.effort if is_light and facts.n_variables <= 128 else Effort.FULL

@@ -28,8 +28,8 @@ class Program:
             with tracing_for(platform), numpy_rules():
                 return function(*operands)
 
-        self._jitted, self._dtype = jax.jit(mcbo_program, compiler_options=options(effort)), dtype
-        self.is_new = True
+        self._jitted = jax.jit(mcbo_program, compiler_options=options(effort) if platform == "cpu" else None)
+        self._dtype, self.is_new = dtype, True
 
     def __call__(self, *operands: PyTree) -> PyTree:
         self.is_new = False
@@ -53,9 +53,7 @@ def program(job: Job, name: Hashable, function: Callable[..., PyTree], *, once: 
     `once` tells that a solve calls it just once.
     """
     plan = job.plan
-    effort = (
-        Effort.FULL if plan.platform != "cpu" or not plan.small else Effort.LEAST if once else Effort.QUICK
-    )
+    effort = Effort.LEAST if once and plan.effort is Effort.QUICK else plan.effort
     if isinstance(job.setup.objective, Callback):  # it equals no other, and holds the user's function
         return Program(function, plan.platform, plan.facts.dtype, effort)
     key = name, plan, jax.tree.structure(job.setup)

@@ -12,6 +12,7 @@ from jax import Array
 from mcbo_jax.core.types import Points, Weights
 from mcbo_jax.methods.base import Method
 from mcbo_jax.methods.context import Context, Facts
+from mcbo_jax.xla.compiler import Effort
 from mcbo_jax.xla.tracing import PyTree
 
 
@@ -46,6 +47,7 @@ class Traits(NamedTuple):
     other_floats: int = 0
     gradients: int = 0  # the Jacobians that a step computes
     cpu_width: int = 1  # how many runs under one `vmap` suit a CPU
+    effort: Effort = Effort.FULL  # that suits a CPU's compiler, if the objective is light
     confines: bool = False  # whether the method itself sees to the bounds
     explores: bool = False  # whether a proposal that was seen before may be swapped for a new one
     averages: bool = False  # whether it copes with noise

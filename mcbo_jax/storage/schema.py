@@ -19,6 +19,7 @@ from mcbo_jax.methods.auto.neighbourhoods import Neighbourhoods
 from mcbo_jax.methods.auto.regression import Samples
 from mcbo_jax.methods.auto.shares import Credit
 from mcbo_jax.methods.auto.state import AutoState
+from mcbo_jax.methods.auto.strides import Strides
 from mcbo_jax.methods.auto.swarms import Generation, Swarms
 from mcbo_jax.methods.auto.trading import Trades
 from mcbo_jax.methods.mcbo.method import MCBOState
@@ -68,17 +69,17 @@ RECORDS = {
     "mcbo": _record(MCBOState, "agents weights lowest epsilon_level blend"),
     "auto": _record(
         AutoState,
-        "agents neighbourhoods normalization archive recent credit corrections donors trades epsilon_level "
-        "weights "
-        "swarms samples descent averages",
+        "agents neighbourhoods normalization archive recent credit corrections donors trades strides "
+        "epsilon_level weights swarms samples descent averages",
     ),
     "neighbourhoods": _record(Neighbourhoods, "directions order codes neighbours"),
     "trades": _record(Trades, "traded tried"),
+    "strides": _record(Strides, "lengths gains"),
     "credit": _record(Credit, "gains trials"),
     "swarms": _record(
         Swarms,
-        "weights consensus average step_size factor path population largest level best idle rugged "
-        "generation",
+        "weights sharpness consensus average step_size factor path population largest level best idle "
+        "rugged generation",
     ),
     "generation": _record(Generation, "sums shift stretch"),
     "samples": _record(Samples, "x f constraints written"),

@@ -98,3 +98,12 @@ def repeat(going: Callable[[T], Array], body: Callable[[T], T], value: T, most: 
         return lax.cond(going(value), body, lambda same: same, value), None
 
     return on_cpu(lambda: lax.while_loop(going, body, value), lambda: lax.scan(trip, value, length=most)[0])
+
+
+def stored(value: T) -> T:
+    """The same, but computed here and once.
+
+    On a CPU, XLA would copy the computation into each kernel that reads it, and a kernel that mixes work on
+    rows, on columns and on entries is not vectorized.
+    """
+    return on_cpu(lambda: lax.optimization_barrier(value), lambda: value)

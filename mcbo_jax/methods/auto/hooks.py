@@ -5,6 +5,7 @@ from mcbo_jax.methods.auto.method import AutoMCBO, design, schedule, setting
 from mcbo_jax.methods.auto.state import AutoState
 from mcbo_jax.methods.context import Context, Facts
 from mcbo_jax.methods.tuning import Front, Traits, traits_of
+from mcbo_jax.xla.compiler import Effort
 
 
 @traits_of.register
@@ -17,6 +18,7 @@ def _traits(method: AutoMCBO, facts: Facts) -> Traits:
         working_rows=3 * held + 3 * n,
         other_floats=2 * parts.n_swarms * d * (d if parts.full_covariance else 1),
         gradients=parts.n_descending,
+        effort=Effort.QUICK if n <= 512 else Effort.FULL,
         confines=True,
         explores=True,
         averages=True,

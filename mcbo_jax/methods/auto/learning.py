@@ -7,7 +7,7 @@ from jax import Array, lax
 from mcbo_jax.core.feasibility import has_failed, next_epsilon_level, relaxed
 from mcbo_jax.core.normalization import lowest
 from mcbo_jax.core.types import Indices, Points
-from mcbo_jax.methods.auto import averaging, descent, merging, shares, swarms, trading
+from mcbo_jax.methods.auto import averaging, descent, merging, shares, strides, swarms, trading
 from mcbo_jax.methods.auto.archive import with_recent
 from mcbo_jax.methods.auto.neighbourhoods import nearest
 from mcbo_jax.methods.auto.offers import best_offers, merit
@@ -15,9 +15,10 @@ from mcbo_jax.methods.auto.proposals import Lot, by_swarm, descending_rows, is_c
 from mcbo_jax.methods.auto.regression import Samples, with_samples
 from mcbo_jax.methods.auto.setting import Setting
 from mcbo_jax.methods.auto.state import AutoState
-from mcbo_jax.xla.platform import select
+from mcbo_jax.xla.arrays import across
+from mcbo_jax.xla.platform import select, stored, when
 
-_LUCK = 6  # a stream of random numbers
+_LUCK = 7  # a stream of random numbers
 _MOST_LEADERS = 128
 
 
@@ -47,7 +48,7 @@ def leaders(setting: Setting, state: AutoState) -> swarms.Leaders:
 def swarm_luck(setting: Setting) -> Array:
     facts = setting.design.facts
     return setting.context.source.quick_uniform(
-        _LUCK, (setting.design.n_swarms, 3 + facts.n_objectives + facts.n_variables), facts.dtype
+        _LUCK, (setting.design.n_swarms, 4 + facts.n_objectives + facts.n_variables), facts.dtype
     )
 
 
@@ -56,14 +57,13 @@ def _after_proposals(setting: Setting, state: AutoState, new: Points) -> AutoSta
     state = _with_ideal(state, new)
     winners, home, gains = _offered(setting, state, new)
     kept = agents.replace(winners >= 0, new.take(winners))
-    scouts = is_scout(setting, state)
+    scouts, mutated = is_scout(setting, state), chance.kinds == setting.design.kind("mutation")
     after = state._replace(
         agents=kept,
         recent=with_recent(state.recent, setting.context.step, new, agents.take(home)),
         credit=shares.credited(recipe, state.credit, chance.kinds, gains.max(axis=0)),
-        trades=trading.counted(
-            state.trades, agents, new, chance.kinds == setting.design.kind("mutation"), recipe.trading_memory
-        ),
+        trades=trading.counted(state.trades, agents, new, mutated, recipe.trading_memory),
+        strides=_strides(setting, state, new, jnp.where(mutated, gains[0], 0)),
         corrections=state.corrections
         and shares.credited(
             recipe,
@@ -107,7 +107,7 @@ def _offered(setting: Setting, state: AutoState, new: Points) -> tuple[Indices, 
             averaging.cautious(f_held, state.averages.draws, *noise),
         )
         offers = min(offers, 3)
-    u = problems.units(f_new)
+    u = stored(problems.units(f_new))
     travels = (
         ~has_failed(new.violation)
         if problems.scouts is not None
@@ -134,23 +134,25 @@ def _donors(setting: Setting, state: AutoState, new: Points, gains: Array) -> Ar
     return jnp.where(np.isin(np.arange(found.shape[1]), orders), merging.NONE, found) if orders else found
 
 
+def _strides(setting: Setting, state: AutoState, new: Points, gains: Array) -> strides.Strides:
+    """A step that trades objectives only moves along the front, and tells nothing of the way to it."""
+    lengths = (jnp.abs(new.x - state.agents.x) / setting.context.box.widths).sum(axis=1)
+    gains = jnp.where(across(jnp.logical_and, new.f <= state.agents.f), gains, 0)
+    return strides.remembered(state.strides, *stored((lengths, gains)), setting.recipe.stride_memory)
+
+
 def _swarms(setting: Setting, state: AutoState, new: Points, chance: Lot) -> swarms.Swarms | None:
     if state.swarms is None:
         return None
-    rows = (
-        chance.kinds == setting.design.kind("swarm"),
-        chance.draws,
-        new.f,
-        relaxed(new.violation, state.epsilon_level),
-    )
-    members, units = (
-        swarms.Members(*(by_swarm(setting, field) for field in rows)),
-        setting.subproblems(state).units,
-    )
-    box, luck = setting.context.box, swarm_luck(setting)
-    return swarms.learn(
-        setting.design, setting.recipe, box, units, state.swarms, members, leaders(setting, state), luck
-    )
+    design, kind = setting.design, setting.design.kind("swarm")
+
+    def learned(old: swarms.Swarms) -> swarms.Swarms:
+        rows = chance.kinds == kind, chance.draws, new.f, relaxed(new.violation, state.epsilon_level)
+        members = swarms.Members(*(by_swarm(setting, field) for field in rows))
+        box, units, best = setting.context.box, setting.subproblems(state).units, leaders(setting, state)
+        return swarms.learn(design, setting.recipe, box, units, old, members, best, swarm_luck(setting))
+
+    return when(chance.turns[kind] | ~swarms.have_started(state.swarms), learned, state.swarms)
 
 
 def _descent(setting: Setting, state: AutoState, new: Points) -> descent.Descent | None:

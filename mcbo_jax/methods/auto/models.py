@@ -19,6 +19,7 @@ from mcbo_jax.methods.auto.design import Design
 from mcbo_jax.methods.auto.recipe import Recipe
 from mcbo_jax.methods.auto.regression import Samples, nearby, ridge, slopes_of
 from mcbo_jax.xla.arrays import product
+from mcbo_jax.xla.platform import stored
 
 _SUMS = 8  # weighted sums for each model
 _OUTLIER = 1e3  # a value this many quartiles above the least, as a penalty is, does not enter a fit
@@ -55,10 +56,10 @@ def propose(
     def around(centre: Array, luck: Array) -> Positions:
         offsets = (samples.x - centre) / box.widths
         strangers = (offsets[:, ~design.ordered] != 0).sum(axis=1).astype(u.dtype)
-        model = _fitted(design, recipe, offsets[:, places], u, strangers)
+        model = _fitted(design, recipe, offsets if design.ordered.all() else offsets[:, places], u, strangers)
         steps = jax.vmap(lambda luck: _steps(recipe, model, luck), 1, 1)(luck)
         steps = jnp.where(jnp.isfinite(steps), steps, 0) * box.widths[places]
-        return jnp.broadcast_to(centre, (*luck.shape[:2], len(centre))).at[..., places].add(steps)
+        return centre + jnp.where(design.ordered, steps[..., np.cumsum(design.ordered) - 1], 0)
 
     return jax.vmap(around, (0, 2), 2)(centres, luck).reshape(-1, centres.shape[1])[:n]
 
@@ -98,26 +99,26 @@ def _fitted(design: Design, recipe: Recipe, offsets: Array, u: Array, strangers:
     sound = ((values <= _OUTLIER * quartile) | ((quartile == 0) & (values < 1e6))).all(axis=1)
     weights, values = near.weights * sound, jnp.where(sound[:, None], values, 0)
 
-    moments = product(near.offsets.T * weights, near.offsets)
-    floor = jnp.finfo(u.dtype).eps ** 0.75 * jnp.trace(moments) + jnp.finfo(u.dtype).tiny
+    spreads = product(weights, near.offsets**2)
+    floor = jnp.finfo(u.dtype).eps ** 0.75 * spreads.sum() + jnp.finfo(u.dtype).tiny
     if full:
+        moments = product(near.offsets.T * weights, near.offsets)
         axes = lax.linalg.cholesky(moments + floor * jnp.eye(d, dtype=u.dtype), symmetrize_input=False)
         z = lax.linalg.triangular_solve(axes, near.offsets, left_side=False, lower=True, transpose_a=True)
     else:
-        axes = jnp.sqrt(jnp.diagonal(moments) + floor)
+        axes = jnp.sqrt(spreads + floor)
         z = near.offsets / axes
     rows, columns = np.triu_indices(d, 1) if full else np.zeros((2, 0), int)
     # The squared distance has a feature of its own, so that the simplest model is round in the user's box.
-    round_ = (near.offsets**2).sum(axis=1, keepdims=True) / (jnp.trace(moments) + floor)
-    features = jnp.concatenate(
-        [jnp.ones_like(round_), z, round_, z**2 / 2, z[:, rows] * z[:, columns]], axis=1
-    )
+    round_ = (near.offsets**2).sum(axis=1, keepdims=True) / (spreads.sum() + floor)
+    pairs = stored((z.T[rows] * z.T[columns]).T)
+    features = jnp.concatenate([jnp.ones_like(round_), z, round_, z**2 / 2, pairs], axis=1)
     penalties = recipe.model_ridge * np.repeat([1e-3, 1e-2, 1e-2, 1, 4], [1, d, 1, d, len(rows)]).astype(
         u.dtype
     )
     coefficients = ridge(features, weights, values, penalties).T
     gradients, bowl, diagonals, cross = jnp.split(coefficients[:, 1:], [d, d + 1, 2 * d + 1], axis=1)
-    bowl = 2 * bowl / (jnp.trace(moments) + floor)
+    bowl = 2 * bowl / (spreads.sum() + floor)
     if not full:
         return Model(axes, gradients, diagonals + bowl * axes**2)
     upper = jnp.zeros((len(cross), d, d), u.dtype).at[:, rows, columns].set(cross)

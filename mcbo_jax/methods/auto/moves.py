@@ -52,11 +52,12 @@ class Scene(NamedTuple):
     b: Positions
     b_recently: Positions  # a proposal that agent b made lately
     donors: Positions
+    stride: Array  # the length of a mutation that paid off, or 0
     chances: Array  # of each variable, to be mutated
 
 
 def difference(s: Scene) -> Positions:
-    """Y = X + 0.06 (c - X) + F (X_a - X_b), with F of any size and sign. This follows curved Pareto sets."""
+    """Y = X + 0.08 (c - X) + F (X_a - X_b), with F of any size and sign. This follows curved Pareto sets."""
     size = s.recipe.difference_size + s.recipe.difference_scatter * _logistic(s.dice.size)
     return (
         s.x + s.lam * s.recipe.difference_pull * s.pull + s.sigma * size * _gap(s, s.recipe.difference_past)
@@ -64,11 +65,11 @@ def difference(s: Scene) -> Positions:
 
 
 def drift(s: Scene) -> Positions:
-    """Y = X + 0.35 (c - X) + (0.5 + 0.03 B) (X_a - X_b): the paper's step, with noise that does not die."""
+    """Y = X + 0.5 (c - X) + (0.6 + 0.06 B) (X_a - X_b): the paper's step, with noise that does not die."""
     size = (
         s.recipe.drift_size + s.recipe.drift_scatter * _logistic(s.dice.size) + s.recipe.drift_noise * s.draws
     )
-    return s.x + s.lam * s.recipe.drift_pull * s.pull + s.sigma * size * _gap(s, s.recipe.drift_past)
+    return s.x + s.lam * s.recipe.drift_pull * s.pull + s.sigma * size * _gap(s, 1)
 
 
 def merge(s: Scene) -> Positions:
@@ -77,21 +78,22 @@ def merge(s: Scene) -> Positions:
 
 
 def mutation(s: Scene) -> Positions:
-    """Y_j = X_j + r B_j (width of the box), for one variable j.
+    """Y_j = X_j + r (width of the box), for one variable j.
 
-    Now and then, r is of any size down to rounding.
+    r is mostly of a random size, now and then down to rounding, and otherwise a length that paid off before.
     """
+    recipe, dice = s.recipe, s.dice
     deepest = -2 * np.log(np.finfo(s.x.dtype).eps)
     depth = jnp.where(
-        s.dice.past < s.recipe.mutation_deep, deepest * s.dice.size, s.recipe.mutation_range * s.dice.size**2
+        dice.past < recipe.mutation_deep, deepest * dice.size, recipe.mutation_range * dice.size**2
     )
-    size = s.sigma * s.recipe.mutation_size * jnp.exp(-depth)[:, None]
+    anew = s.sigma * recipe.mutation_size * jnp.exp(-depth)[:, None] * _logistic(dice.slot)
+    again = jnp.where(dice.slot < 0.5, -s.stride, s.stride)[:, None] * (1 + recipe.stride_jitter * s.draws)
+    recalls = (dice.past > 1 - recipe.stride_share) & (s.stride > 0)
     before = running(jnp.sum, s.chances, 0)
-    spot = s.dice.place[:, None] * s.chances.sum()
+    spot = dice.place[:, None] * s.chances.sum()
     changed = (before < spot) & (spot <= before + s.chances)
-    return jnp.where(
-        changed, s.x + size * _logistic(s.dice.slot) * (s.box.sample_upper - s.box.sample_lower), s.x
-    )
+    return jnp.where(changed, s.x + jnp.where(recalls[:, None], again, anew) * s.box.widths, s.x)
 
 
 MOVES: dict[str, Callable[[Scene], Positions]] = {

@@ -6,14 +6,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcbo_jax.core.types import Indices, Positions
-from mcbo_jax.methods.auto import averaging, constraints, discrete, models, moves, shares, swarms, trading
+from mcbo_jax.core.types import Indices, Mask, Positions
+from mcbo_jax.methods.auto import (
+    averaging,
+    constraints,
+    discrete,
+    models,
+    moves,
+    shares,
+    strides,
+    swarms,
+    trading,
+)
 from mcbo_jax.methods.auto.moves import Dice, Scene, below
 from mcbo_jax.methods.auto.setting import Setting
 from mcbo_jax.methods.auto.state import AutoState
 from mcbo_jax.methods.context import all_at_once
+from mcbo_jax.xla.platform import stored, when
 
-_DICE, _COINS, _NOISE, _MODELS, _CENTRES = range(1, 6)  # streams of random numbers
+_DICE, _COINS, _NOISE, _MODELS, _CENTRES, _TURNS = range(1, 7)  # streams of random numbers
 # Agents, below which devices would spend longer on gathering their rows than on making them.
 _WORTH_SHARING = 2048
 
@@ -23,6 +34,7 @@ class Lot(NamedTuple):
 
     dice: Dice
     kinds: Indices
+    turns: Mask  # for each move, whether any agent may make it
     draws: Positions
 
 
@@ -33,18 +45,22 @@ def lot(setting: Setting, state: AutoState) -> Lot:
     rugged = 0 if state.swarms is None else state.swarms.rugged.mean()
     promise = rugged * (np.arange(len(design.moves)) == design.kind("swarm"))
     dice = Dice(**dict(zip(Dice._fields, table)))
-    kinds = shares.choose(shares.shares(setting.recipe, setting.priors, state.credit, promise), dice.kind)
+    turns, earned = shares.gathered(
+        shares.shares(setting.recipe, setting.priors, state.credit, promise),
+        setting.priors.batch,
+        source.quick_uniform(_TURNS, (len(design.moves),), dtype),
+    )
+    kinds = shares.choose(stored(earned), dice.kind)
     rows = lax.iota(np.int32, n)
     for move, most in (("swarm", design.n_swarms * design.swarm_rows), ("model", models.MOST_ROWS)):
         if move in design.moves and n > most:  # these have only so many places
             kinds = jnp.where((kinds == design.kind(move)) & (rows >= most), design.kind("drift"), kinds)
-    if state.swarms is not None:  # they have drawn no start yet
-        kinds = jnp.where(
-            (kinds == design.kind("swarm")) & (state.credit.trials.sum() == 0), design.kind("drift"), kinds
-        )
+    if state.swarms is not None:
+        is_early = (kinds == design.kind("swarm")) & ~swarms.have_started(state.swarms)
+        kinds = jnp.where(is_early, design.kind("drift"), kinds)
     if design.n_descending:
         kinds = jnp.where(is_descending(setting), -1, kinds)
-    return Lot(dice, kinds, source.quick_normal(_NOISE, (n, d), dtype))
+    return Lot(dice, stored(kinds), turns, source.quick_normal(_NOISE, (n, d), dtype))
 
 
 def is_descending(setting: Setting) -> np.ndarray:
@@ -58,7 +74,7 @@ def descending_rows(setting: Setting) -> np.ndarray:
 
 def propose(setting: Setting, state: AutoState) -> Positions:
     design, context, chance = setting.design, setting.context, lot(setting, state)
-    dice, kinds, draws = chance
+    dice, kinds, turns, draws = chance
     n, d = draws.shape
 
     def by_themselves(
@@ -75,7 +91,7 @@ def propose(setting: Setting, state: AutoState) -> Positions:
                 )
             elif name in discrete.MOVES:
                 y = jnp.where((kinds == kind)[:, None], discrete.MOVES[name](scene, design.facts.discrete), y)
-        return y
+        return stored(y)
 
     by_rows = context.by_rows if n >= _WORTH_SHARING else all_at_once
     y = by_rows(
@@ -87,7 +103,8 @@ def propose(setting: Setting, state: AutoState) -> Positions:
         draws,
     )
     if "model" in design.moves:
-        y = _with_rows(y, kinds == design.kind("model"), _by_models(setting, state))
+        kind = design.kind("model")
+        y = when(turns[kind], lambda y: _with_rows(y, kinds == kind, _by_models(setting, state)), y)
     if design.models_constraints:
         y = _with_rows(
             y,
@@ -95,9 +112,8 @@ def propose(setting: Setting, state: AutoState) -> Positions:
             _by_constraints(setting, state, y),
         )
     if state.swarms is not None:
-        members = swarms.propose(state.swarms, context.box, by_swarm(setting, draws))
-        members = jnp.where(design.ordered, members, state.swarms.consensus[:, None])
-        y = _with_rows(y, kinds == design.kind("swarm"), members.reshape(-1, d))
+        kind = design.kind("swarm")
+        y = when(turns[kind], lambda y: _with_rows(y, kinds == kind, _by_swarms(setting, state, draws)), y)
     if state.descent is not None:
         y = y.at[descending_rows(setting)].set(state.descent.ahead)
     y = discrete.snapped(moves.confine(y, context.box), design.facts.discrete._replace(permutations=()))
@@ -120,7 +136,7 @@ def by_swarm(setting: Setting, rows: Array) -> Array:
 
 def _with_rows(y: Positions, mask: Array, first_rows: Positions) -> Positions:
     n = len(first_rows)
-    return jnp.concatenate([jnp.where(mask[:n, None], first_rows, y[:n]), y[n:]])
+    return stored(y.at[:n].set(jnp.where(mask[:n, None], first_rows, y[:n])))
 
 
 def _scene(
@@ -135,14 +151,17 @@ def _scene(
     agents, n = state.agents, len(state.agents.x)
     local = dice.local < jnp.asarray(setting.priors.local)[kinds]
     picks = jnp.stack([dice.first, dice.second, dice.third, dice.fourth, dice.fifth])
-    partners = moves.partner(state.neighbourhoods.neighbours, own, local, picks)
+    partners = stored(moves.partner(state.neighbourhoods.neighbours, own, local, picks))
     if (scouts := setting.subproblems(state).scouts) is not None:
         partners = jnp.where(scouts[own], setting.scout_near(partners), partners)
         dice = dice._replace(
             past=jnp.where(scouts[own] & (kinds != setting.design.kind("mutation")), 1, dice.past)
         )
     (a, b), batch = partners[:2], partners[2:]
-    x, is_free = agents.x[own], setting.design.ordered & (setting.context.lower < setting.context.upper)
+    x, is_free = (
+        agents.x if len(own) == n else agents.x[own],
+        setting.design.ordered & (setting.context.lower < setting.context.upper),
+    )
     return Scene(
         recipe=setting.recipe,
         box=setting.context.box,
@@ -152,11 +171,14 @@ def _scene(
         coins=coins,
         draws=draws,
         x=x,
-        pull=moves.batch_consensus(agents.x[batch], _standing(setting, state, own, batch), setting.alpha) - x,
+        pull=stored(
+            moves.batch_consensus(agents.x[batch], _standing(setting, state, own, batch), setting.alpha) - x
+        ),
         a=agents.x[a],
         b=agents.x[b],
         b_recently=state.recent.x[b + n * below(len(state.recent.x) // n, dice.slot)],
         donors=state.donors[below(len(state.donors), dice.slot)],
+        stride=strides.recalled(state.strides, setting.recipe.stride_floor, dice.size),
         chances=trading.chances(
             state.trades, is_free, setting.recipe.trading_share, setting.recipe.trading_most
         ),
@@ -167,9 +189,16 @@ def _standing(setting: Setting, state: AutoState, own: Indices, batch: Indices) 
     """Feasible members of a batch count by their G. If there is none, all count by their violation."""
     problems, owners = setting.subproblems(state), jnp.broadcast_to(own, batch.shape).reshape(-1)
     members = batch.reshape(-1)
-    values = problems.value(problems.units(state.agents.f)[members], owners).reshape(batch.shape)
+    values = problems.value(stored(problems.units(state.agents.f))[members], owners).reshape(batch.shape)
     violations = problems.violation(state.agents.violation[members], owners).reshape(batch.shape)
     return jnp.where(violations == 0, values, jnp.where(violations.min(axis=0) == 0, jnp.inf, violations))
+
+
+def _by_swarms(setting: Setting, state: AutoState, draws: Positions) -> Positions:
+    assert state.swarms is not None
+    members = swarms.propose(state.swarms, setting.context.box, by_swarm(setting, draws))
+    members = jnp.where(setting.design.ordered, members, state.swarms.consensus[:, None])
+    return members.reshape(-1, draws.shape[1])
 
 
 def _by_models(setting: Setting, state: AutoState) -> Positions:

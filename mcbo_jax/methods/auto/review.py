@@ -9,7 +9,7 @@ from mcbo_jax.core.feasibility import admitted, first_epsilon_level, has_failed,
 from mcbo_jax.core.normalization import Normalization, first_normalization, fitted, lowest, outlier_limit
 from mcbo_jax.core.types import Points
 from mcbo_jax.core.weights import even_weights
-from mcbo_jax.methods.auto import averaging, descent, discrete, merging, swarms
+from mcbo_jax.methods.auto import averaging, descent, discrete, merging, strides, swarms
 from mcbo_jax.methods.auto.archive import NonDominated, coordinates, find_front, representatives, thinned
 from mcbo_jax.methods.auto.design import NEIGHBOURS
 from mcbo_jax.methods.auto.learning import sampled
@@ -47,6 +47,7 @@ def first_state(setting: Setting, sample: Points) -> AutoState:
         corrections=Credit(*jnp.zeros((2, 2), dtype)) if design.models_constraints else None,
         donors=jnp.full((design.n_merging, sample.x.shape[1]), merging.NONE, dtype),
         trades=Trades(*jnp.zeros((2, sample.x.shape[1]), dtype)),
+        strides=strides.no_strides(dtype),
         epsilon_level=first_epsilon_level(sample.violation) if design.facts.n_constraints else None,
         weights=context.given_weights,
         swarms=swarms.first_swarms(design, setting.recipe, sample.x[: design.n_swarms], m)

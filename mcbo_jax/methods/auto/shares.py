@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcbo_jax.core.types import Indices
+from mcbo_jax.core.types import Indices, Mask
 from mcbo_jax.methods.auto.recipe import Recipe, Share
 
 
@@ -29,6 +29,16 @@ def shares(recipe: Recipe, priors: Share, credit: Credit, promise: Array) -> Arr
     return priors.prior * (priors.floor + earned) + recipe.promise * promise / (
         1 + rate.max() / recipe.stagnation
     )
+
+
+def gathered(shares: Array, batches: Array, draws: Array) -> tuple[Mask, Array]:
+    """Which moves have a turn in this step, and the shares that follow.
+
+    Some moves cost as much for one proposal as for many. One whose share is below its batch skips steps, and
+    makes up for that in the others.
+    """
+    chances = jnp.minimum(shares / (batches * shares.sum() + 1e-30), 1)
+    return draws < chances, jnp.where(draws < chances, shares / chances, 0)
 
 
 def choose(shares: Array, draws: Array) -> Indices:

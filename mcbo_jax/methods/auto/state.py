@@ -11,6 +11,7 @@ from mcbo_jax.methods.auto.descent import Descent
 from mcbo_jax.methods.auto.neighbourhoods import Neighbourhoods
 from mcbo_jax.methods.auto.regression import Samples
 from mcbo_jax.methods.auto.shares import Credit
+from mcbo_jax.methods.auto.strides import Strides
 from mcbo_jax.methods.auto.swarms import Swarms
 from mcbo_jax.methods.auto.trading import Trades
 
@@ -27,6 +28,7 @@ class AutoState(NamedTuple):
     )  # of the proposals that the models of the constraints left alone, and corrected
     donors: Array  # for each group of agents, the values of variables that paid off in the last step
     trades: Trades
+    strides: Strides
     epsilon_level: Array | None
     weights: Weights | None  # the user's own, which do not adapt
     swarms: Swarms | None

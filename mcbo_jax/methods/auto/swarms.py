@@ -24,7 +24,7 @@ from mcbo_jax.methods.auto.design import Design
 from mcbo_jax.methods.auto.offers import merit
 from mcbo_jax.methods.auto.recipe import Recipe
 from mcbo_jax.xla.arrays import across, first_least, product
-from mcbo_jax.xla.platform import select, when
+from mcbo_jax.xla.platform import select, stored, when
 
 _MOST_POPULATION = 2048
 _UNKNOWN, _RUNAWAY = 1e12, 1e6
@@ -52,6 +52,7 @@ class Swarms(NamedTuple):
     """With a row for each swarm. The functions below are written for one."""
 
     weights: Array
+    sharpness: Array  # see `_value`
     consensus: Array
     average: Array  # of the consensus, over the last generations
     step_size: Array
@@ -91,6 +92,7 @@ def first_swarms(design: Design, recipe: Recipe, x: Positions, m: int) -> Swarms
     largest = zero + _smallest(d) * jnp.where(_explorers(design), recipe.swarm_first, 1)
     return Swarms(
         weights=jnp.full((n, m), 1 / m, dtype),
+        sharpness=zero,
         consensus=x,
         average=x,
         step_size=zero + _RUNAWAY,
@@ -104,6 +106,10 @@ def first_swarms(design: Design, recipe: Recipe, x: Positions, m: int) -> Swarms
         rugged=zero + 1,
         generation=generation,
     )
+
+
+def have_started(swarms: Swarms) -> Array:
+    return swarms.population[0] > 0
 
 
 def propose(swarms: Swarms, box: Box, draws: Array) -> Positions:
@@ -136,7 +142,7 @@ def learn(
         after = after._replace(generation=jax.tree.map(jnp.zeros_like, swarm.generation))
         return select(is_complete(swarm), after, swarm)
 
-    swarms = jax.vmap(functools.partial(_gathered, recipe, units))(swarms, members)
+    swarms = jax.vmap(functools.partial(_gathered, units))(swarms, members)
     return when(
         is_complete(swarms).any(),
         lambda swarms: jax.vmap(next_generation)(swarms, luck, _explorers(design)),
@@ -144,19 +150,18 @@ def learn(
     )
 
 
-def _value(recipe: Recipe, weights: Array, u: Objectives) -> Array:
-    """Part maximum and part sum: the sum is smooth, and the maximum reaches into concave fronts."""
-    terms = weights * u
-    return recipe.swarm_sharpness * across(jnp.maximum, terms) + (1 - recipe.swarm_sharpness) * across(
-        jnp.add, terms
-    ) / len(weights)
+def _value(swarm: Swarms, u: Objectives) -> Array:
+    """Part maximum and part mean: the mean is smooth, and the maximum reaches into concave fronts."""
+    terms = swarm.weights * u
+    mean = across(jnp.add, terms) / len(swarm.weights)
+    return mean + swarm.sharpness * (across(jnp.maximum, terms) - mean)
 
 
-def _gathered(recipe: Recipe, units: Units, swarm: Swarms, members: Members) -> Swarms:
+def _gathered(units: Units, swarm: Swarms, members: Members) -> Swarms:
     drawn, dtype = members.drawn, members.draws.dtype
-    values = _value(recipe, swarm.weights, units(members.f))
+    values = _value(swarm, units(members.f))
     merits, count = merit(values, members.violation), drawn.sum(dtype=dtype)
-    merits = jnp.where(drawn, merits, jnp.iinfo(merits.dtype).max)
+    merits = stored(jnp.where(drawn, merits, jnp.iinfo(merits.dtype).max))
     # Twice the rank, with ties shared.
     ahead = (
         ((merits[:, None] < merits).astype(np.int32) + (merits[:, None] <= merits)).sum(axis=0).astype(dtype)
@@ -173,7 +178,7 @@ def _gathered(recipe: Recipe, units: Units, swarm: Swarms, members: Members) -> 
     columns = Sums(counts.astype(dtype), w, w**2, signed, gaps, gaps**2)
     sums, shift = jnp.stack(columns).sum(axis=1), (w[:, None] * members.draws).sum(axis=0)
     ranked = jnp.where(drawn & (members.violation == 0), values, jnp.inf)
-    gains = ranked.min() < _value(recipe, swarm.weights, units(swarm.best))
+    gains = ranked.min() < _value(swarm, units(swarm.best))
     top = members.f[ranked.argmin()]
     return swarm._replace(
         generation=jax.tree.map(jnp.add, swarm.generation, Generation(sums, shift, stretch)),
@@ -198,11 +203,11 @@ def _moved(recipe: Recipe, swarm: Swarms, box: Box) -> Swarms:
     # size.
     path = (1 - c_path) * swarm.path + jnp.sqrt(mu * c_path * (2 - c_path)) * shift * (consensus == free)
     if factor.ndim == 2:
-        along = (factor * path).sum(axis=1)
-        factor += (
-            c_one * (along[:, None] * path - factor)
-            + c_mu * (product(factor, swarm.generation.stretch) - sums.signed * factor)
-        ) / 2
+        unit = jnp.eye(d, dtype=factor.dtype)
+        change = c_one * (path[:, None] * path - unit) + c_mu * (
+            swarm.generation.stretch - sums.signed * unit
+        )
+        factor += product(factor, stored(change / 2))
     else:
         factor *= jnp.exp((c_one * (path**2 - 1) + c_mu * (swarm.generation.stretch - sums.signed)) / 2)
     damping = 1 + c_path + 2 * jnp.maximum(jnp.sqrt((mu - 1) / (d + 1)) - 1, 0)
@@ -222,8 +227,8 @@ def _moved(recipe: Recipe, swarm: Swarms, box: Box) -> Swarms:
 
 def _has_stalled(recipe: Recipe, units: Units, swarm: Swarms, leaders: Leaders) -> Array:
     sums = Sums(*swarm.generation.sums)
-    lead = jnp.where(leaders.violation == 0, _value(recipe, swarm.weights, leaders.u), jnp.inf).min()
-    lag = jnp.maximum(_value(recipe, swarm.weights, units(swarm.best)) - lead, 0)
+    lead = jnp.where(leaders.violation == 0, _value(swarm, leaders.u), jnp.inf).min()
+    lag = jnp.maximum(_value(swarm, units(swarm.best)) - lead, 0)
     least = recipe.swarm_settled + recipe.swarm_hopeless * jnp.where(swarm.best[0] < _worst(lag), lag, 0)
     variance = sums.squared_gaps / sums.members - (sums.gaps / sums.members) ** 2
     sound = (swarm.step_size < _RUNAWAY) & (
@@ -265,15 +270,20 @@ def _quenched(recipe: Recipe, swarm: Swarms) -> Swarms:
 def _restarted(
     design: Design, recipe: Recipe, box: Box, old: Swarms, leaders: Leaders, luck: Array, explorer: Array
 ) -> Swarms:
-    """`luck` holds uniform draws: three, then one for each objective, then one for each variable."""
+    """`luck` holds uniform draws: four, then one for each objective, then one for each variable."""
     (n, d), m = leaders.x.shape, leaders.u.shape[1]
-    (how, alone, other), tastes, place = luck[:3], -jnp.log(luck[3 : 3 + m]), luck[3 + m :]
+    (how, alone, other, edge), tastes, place = luck[:4], -jnp.log(luck[4 : 4 + m]), luck[4 + m :]
     is_wide = jnp.where(explorer, (how < recipe.swarm_wide) | (old.rugged == 1), how < recipe.swarm_wide / 2)
-    # A wide start looks for a better basin, which one objective alone might hide.
     weights = jnp.where(alone < recipe.swarm_single, (tastes == across(jnp.maximum, tastes)) + 1e-6, tastes)
-    weights = jnp.where(explorer & is_wide & (old.rugged > 0.3), tastes + recipe.swarm_even, weights)
-    weights /= across(jnp.add, weights)
-    values = jnp.where(leaders.violation == 0, jnp.maximum(_value(recipe, weights, leaders.u), 0), _UNKNOWN)
+    # Among ripples, a wide start looks for a better basin, which one objective alone might hide.
+    surveys = explorer & is_wide & (old.rugged > 0.3)
+    weights = jnp.where(surveys, tastes + recipe.swarm_even, weights)
+    is_sharp = ~surveys & (alone >= recipe.swarm_single) & (edge < recipe.swarm_sharp)
+    old = old._replace(
+        weights=weights / across(jnp.add, weights),
+        sharpness=jnp.where(is_sharp, 0.97, recipe.swarm_blunt).astype(weights.dtype),
+    )
+    values = jnp.where(leaders.violation == 0, jnp.maximum(_value(old, leaders.u), 0), _UNKNOWN)
     start = leaders.x[first_least(values, 0)]
     apart = jnp.sqrt((((leaders.x[(other * n).astype(np.int32)] - start) / box.widths) ** 2).mean())
     is_wide |= apart == 0
@@ -282,7 +292,6 @@ def _restarted(
     largest = jnp.minimum(old.largest * recipe.swarm_growth, _MOST_POPULATION)
     size = jnp.sqrt((old.factor**2).sum() / d)
     return old._replace(
-        weights=weights,
         consensus=consensus,
         average=consensus,
         step_size=jnp.where(

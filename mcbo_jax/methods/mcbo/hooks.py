@@ -11,6 +11,7 @@ from mcbo_jax.methods.mcbo.method import MCBO, MCBOState, n_movers
 from mcbo_jax.methods.mcbo.options import Annealed, Smoothed
 from mcbo_jax.methods.settings import traced_part, unchecked_replace
 from mcbo_jax.methods.tuning import Front, Traits, specialized, traits_of
+from mcbo_jax.xla.compiler import Effort
 from mcbo_jax.xla.tracing import PyTree, is_traced
 
 
@@ -22,11 +23,13 @@ def _traits(method: MCBO, facts: Facts) -> Traits:
             f"batch_size = {method.batch_size} is above n_agents = {n}. Pass a smaller batch, or more agents."
         )
     entries = n * ((method.batch_size or n) + 4 * facts.n_variables)
+    is_pruned = method.batch_size is None and method.scalarization is None and method.repulsion is None
     return Traits(
         n_movers(method, n),
         kept_rows=2 * n,
         working_rows=8 * n,
         cpu_width=min(max(2**18 // entries, 1), 32),
+        effort=Effort.SERIAL if n <= 512 or is_pruned else Effort.FULL,
         confines=True,
         averages=method.acceptance == "always",  # which keeps no lucky draw
         front=_front,
