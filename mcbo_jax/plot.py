@@ -300,9 +300,10 @@ def _cloud(
     label: str | None,
     style: dict[str, Style],
 ) -> Axes:
-    k, reference = points.shape[1], _reference(reference, points)
+    k = points.shape[1]
     if k > 3 or (k == 3 and ax is not None and ax.name != "3d"):
         return _lines(points, names, reference, ax, label, style)
+    reference = _reference(reference, points)
     ax = _axes(ax, solid=k == 3)
 
     def columns(rows: np.ndarray) -> np.ndarray | tuple[np.ndarray, ...]:

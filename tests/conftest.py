@@ -6,6 +6,7 @@ import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
+from mcbo_jax.engine import programs
 from mcbo_jax.xla.compiler import Effort, options
 
 ROOT = Path(__file__).parents[1]
@@ -29,6 +30,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def least_effort(request, monkeypatch):
+    """A short run of the default method is over long before an optimized program would be compiled."""
+    if not request.node.get_closest_marker("optimized"):
+        monkeypatch.setattr(programs, "options", lambda e: options(Effort.LEAST if e is Effort.QUICK else e))
 
 
 @pytest.fixture

@@ -70,7 +70,7 @@ RECORDS = {
     "auto": _record(
         AutoState,
         "agents neighbourhoods normalization archive recent credit corrections donors trades strides "
-        "epsilon_level weights swarms samples descent averages",
+        "epsilon_level weights swarms samples descent influence averages",
     ),
     "neighbourhoods": _record(Neighbourhoods, "directions order codes neighbours"),
     "trades": _record(Trades, "traded tried"),

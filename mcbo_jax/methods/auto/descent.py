@@ -1,9 +1,9 @@
 """With `smooth=True`, a few agents descend their own sub-problems by the objectives' gradients.
 
 Each takes the step that minimizes max_k v_k (u_k + J_k s) + L |s|^2 / 2, with Nesterov's momentum. Unlike a
-weighted sum, that maximum reaches every part of a concave front. L follows the change of the gradients. Their
-points are offered like any others, and one that has settled behind the agents starts again from the best of
-them.
+weighted sum, that maximum reaches every part of a concave front. L follows the change of the gradients, and
+|s| weighs each variable by its influence at the first points. Their points are offered like any others, and
+one that has settled behind the agents starts again from the best of them.
 """
 
 from typing import NamedTuple
@@ -22,6 +22,7 @@ _FIRST_STEP, _LONGEST_STEP = 0.01, 0.25  # root mean square, in widths of the bo
 _RELAX = 0.85  # the factor by which L may fall in a step
 _SETTLED, _PATIENCE = 0.02, 12
 _ITERATIONS = 24
+_LEAST_INFLUENCE = 0.1
 
 
 class Descent(NamedTuple):
@@ -51,9 +52,22 @@ def factors(n: int, m: int, offset: float | Array, dtype: np.dtype) -> Array:
     )
 
 
+def influence_of(jacobians: Array, box: Box) -> Array:
+    """How much each variable matters: its root mean square slope, over the geometric mean of all of them.
+
+    Across a box, that is in proportion to the curvature. It is 0 for all if there is no slope anywhere.
+    """
+    slopes = jnp.where(jnp.isfinite(jacobians), jnp.abs(jacobians) * box.widths, 0)
+    slopes /= slopes.max(axis=2, keepdims=True) + jnp.finfo(slopes.dtype).tiny
+    sizes = jnp.sqrt((slopes**2).mean(axis=(0, 1)))
+    typical = jnp.exp(jnp.log(jnp.where(sizes > 0, sizes, 1)).sum() / jnp.maximum((sizes > 0).sum(), 1))
+    return jnp.where(sizes > 0, jnp.maximum(sizes / typical, _LEAST_INFLUENCE), sizes.any())
+
+
 def descended(
     old: Descent,
     box: Box,
+    units: Array,
     movable: np.ndarray,
     x: Positions,
     u: Objectives,
@@ -64,10 +78,10 @@ def descended(
 ) -> Descent:
     """From the values `u` and the Jacobians at the points `x`, which were `old.ahead`.
 
-    `sound` is false for a failure.
+    Lengths are measured in `units`, one for each variable. `sound` is false for a failure.
     """
-    jacobian = jnp.where(jnp.isfinite(jacobian) & movable, jacobian, 0) * box.widths
-    moved = jnp.linalg.norm((x - old.previous) / box.widths, axis=1, keepdims=True)
+    jacobian = jnp.where(jnp.isfinite(jacobian) & movable, jacobian, 0) * units
+    moved = jnp.linalg.norm((x - old.previous) / units, axis=1, keepdims=True)
     seen = jnp.linalg.norm(jacobian - old.jacobian, axis=2) / jnp.where(moved > 0, moved, jnp.inf)
     sizes, root = jnp.linalg.norm(jacobian, axis=2), x.shape[1] ** 0.5
     curvature = jnp.where(
@@ -87,8 +101,8 @@ def descended(
         v * u, product(rows, jnp.swapaxes(rows, 1, 2)) / stiffness[:, None, None], old.multipliers
     )
     gradient = product((multipliers * scale)[:, None], jacobian)[:, 0]
-    iterate = jnp.clip(x - gradient / stiffness[:, None] * box.widths, box.lower, box.upper)
-    run = jnp.where((gradient * (iterate - old.iterate) / box.widths).sum(axis=1) > 0, 0, old.run + 1)
+    iterate = jnp.clip(x - gradient / stiffness[:, None] * units, box.lower, box.upper)
+    run = jnp.where((gradient * (iterate - old.iterate) / units).sum(axis=1) > 0, 0, old.run + 1)
     ahead = jnp.clip(iterate + (run / (run + 3))[:, None] * (iterate - old.iterate), box.lower, box.upper)
     new = Descent(ahead, iterate, x, jacobian, multipliers, curvature, run, old.age + 1)
     back = (x + old.previous) / 2
@@ -104,7 +118,7 @@ def restarted(
     sound: Mask,
     v: Array,
     extent: Array,
-    box: Box,
+    units: Array,
     x: Positions,
     agents_u: Objectives,
     counts: Mask,
@@ -113,7 +127,7 @@ def restarted(
     values = jnp.where(counts, (v[:, None] * agents_u).max(axis=2), jnp.inf)
     lag = jnp.where(sound, (v * u).max(axis=1), jnp.inf) - values.min(axis=1)
     gradient = product((descent.multipliers * v / extent)[:, None], descent.jacobian)[:, 0]
-    pace = jnp.abs((gradient * (descent.ahead - descent.previous) / box.widths).sum(axis=1))
+    pace = jnp.abs((gradient * (descent.ahead - descent.previous) / units).sum(axis=1))
     behind = (lag > 0) & (pace < _SETTLED * lag) & ((descent.age > _PATIENCE) | (descent.age == 0))
     return _chosen(behind, first_descent(x[values.argmin(axis=1)], v.shape[1]), descent)
 

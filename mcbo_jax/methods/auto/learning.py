@@ -76,7 +76,7 @@ def _after_proposals(setting: Setting, state: AutoState, new: Points) -> AutoSta
         averages=state.averages
         and state.averages._replace(draws=jnp.where(winners >= 0, 0, state.averages.draws)),
     )
-    return after._replace(swarms=_swarms(setting, after, new, chance), descent=_descent(setting, after, new))
+    return _descended(setting, after._replace(swarms=_swarms(setting, after, new, chance)), new)
 
 
 def _with_ideal(state: AutoState, new: Points) -> AutoState:
@@ -155,18 +155,23 @@ def _swarms(setting: Setting, state: AutoState, new: Points, chance: Lot) -> swa
     return when(chance.turns[kind] | ~swarms.have_started(state.swarms), learned, state.swarms)
 
 
-def _descent(setting: Setting, state: AutoState, new: Points) -> descent.Descent | None:
+def _descended(setting: Setting, state: AutoState, new: Points) -> AutoState:
     context, facts = setting.context, setting.design.facts
-    if state.descent is None or context.jacobian is None:
-        return None
+    if state.descent is None or state.influence is None or context.jacobian is None:
+        return state
     own, extent = new.take(jnp.asarray(descending_rows(setting))), state.normalization.extent
-    u, sound = setting.subproblems(state).units(own.f), own.violation == 0
+    u, sound, jacobians = setting.subproblems(state).units(own.f), own.violation == 0, context.jacobian(own.x)
+    influence = when(
+        ~state.influence.any(), lambda _: descent.influence_of(jacobians, context.box), state.influence
+    )
+    units = context.box.widths / jnp.sqrt(jnp.where(influence > 0, influence, 1))
     v = descent.factors(len(u), facts.n_objectives, setting.offset, facts.dtype)
     moved = descent.descended(
-        state.descent, context.box, setting.design.real, own.x, u, context.jacobian(own.x), v, extent, sound
+        state.descent, context.box, units, setting.design.real, own.x, u, jacobians, v, extent, sound
     )
     best = leaders(setting, state)
-    return descent.restarted(moved, u, sound, v, extent, context.box, best.x, best.u, best.violation == 0)
+    moved = descent.restarted(moved, u, sound, v, extent, units, best.x, best.u, best.violation == 0)
+    return state._replace(descent=moved, influence=influence)
 
 
 def _after_agents(setting: Setting, state: AutoState, new: Points) -> AutoState:

@@ -158,10 +158,7 @@ def _scene(
             past=jnp.where(scouts[own] & (kinds != setting.design.kind("mutation")), 1, dice.past)
         )
     (a, b), batch = partners[:2], partners[2:]
-    x, is_free = (
-        agents.x if len(own) == n else agents.x[own],
-        setting.design.ordered & (setting.context.lower < setting.context.upper),
-    )
+    x = agents.x if len(own) == n else agents.x[own]
     return Scene(
         recipe=setting.recipe,
         box=setting.context.box,
@@ -179,10 +176,17 @@ def _scene(
         b_recently=state.recent.x[b + n * below(len(state.recent.x) // n, dice.slot)],
         donors=state.donors[below(len(state.donors), dice.slot)],
         stride=strides.recalled(state.strides, setting.recipe.stride_floor, dice.size),
-        chances=trading.chances(
-            state.trades, is_free, setting.recipe.trading_share, setting.recipe.trading_most
-        ),
+        chances=_chances(setting, state),
     )
+
+
+def _chances(setting: Setting, state: AutoState) -> Array:
+    """Of each variable, to be mutated. Where gradients tell its influence, half of them follow that."""
+    recipe, is_free = setting.recipe, setting.design.ordered & (setting.context.lower < setting.context.upper)
+    chances = trading.chances(state.trades, is_free, recipe.trading_share, recipe.trading_most)
+    if state.influence is None:
+        return chances
+    return chances + is_free * state.influence / ((is_free * state.influence).sum() + 1e-30)
 
 
 def _standing(setting: Setting, state: AutoState, own: Indices, batch: Indices) -> Array:

@@ -55,6 +55,7 @@ def first_state(setting: Setting, sample: Points) -> AutoState:
         else None,
         samples=None,
         descent=descent.first_descent(sample.x[descending_rows(setting)], m) if design.n_descending else None,
+        influence=jnp.zeros_like(sample.x[0]) if design.n_descending else None,
         averages=averaging.first_averages(sample) if design.facts.noisy else None,
     )
     if design.n_samples:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcbo_jax.core.types import Indices, Mask
+from mcbo_jax.core.types import Indices, Mask, Number
 from mcbo_jax.methods.auto.recipe import Recipe, Share
 
 
@@ -31,7 +31,7 @@ def shares(recipe: Recipe, priors: Share, credit: Credit, promise: Array) -> Arr
     )
 
 
-def gathered(shares: Array, batches: Array, draws: Array) -> tuple[Mask, Array]:
+def gathered(shares: Array, batches: Number, draws: Array) -> tuple[Mask, Array]:
     """Which moves have a turn in this step, and the shares that follow.
 
     Some moves cost as much for one proposal as for many. One whose share is below its batch skips steps, and

@@ -34,4 +34,5 @@ class AutoState(NamedTuple):
     swarms: Swarms | None
     samples: Samples | None
     descent: Descent | None
+    influence: Array | None  # of each variable, by the first gradients
     averages: Averages | None

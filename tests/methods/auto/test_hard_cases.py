@@ -6,6 +6,7 @@ from helpers import FRONT, LOWER, UPPER, b_rows, igd, solved
 
 from mcbo_jax import AutoMCBO, Evaluation, minimize
 
+pytestmark = pytest.mark.optimized
 S = np.linspace(0, 1, 1000)
 
 

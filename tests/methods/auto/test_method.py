@@ -7,6 +7,8 @@ from helpers import FRONT, LOWER, UPPER, assert_identical, b, b_rows, has_nan, i
 
 import mcbo_jax as mcbo
 
+pytestmark = pytest.mark.optimized
+
 
 def on_host(fun, lower=LOWER, upper=UPPER, **options):
     """Host problems of one shape share their compiled steps, which keeps these tests quick."""
@@ -41,6 +43,14 @@ def test_local_disconnected_and_degenerate_fronts(name, limit):
     problem = mcbo.problems.get(name)
     result = mcbo.minimize(problem, n_runs=3)
     assert np.median([igd(f, problem.front(1000)) for f in result.fun]) < limit
+
+
+def test_every_run_leaves_the_last_local_front_of_shifted_ripples():
+    problem, shift = mcbo.problems.get("dtlz3"), np.append([0, 0], np.linspace(-0.27, 0.23, 10))
+    result = mcbo.minimize(
+        lambda x: problem.fun(x + shift), problem.lower, problem.upper, max_evals=30_000, n_runs=5
+    )
+    assert max(igd(f, problem.front(1000)) for f in result.fun) < 0.1
 
 
 def test_a_sharply_bent_front():

@@ -21,6 +21,7 @@ from mcbo_jax.methods.auto import (
     moves,
     regression,
     shares,
+    strides,
     trading,
 )
 from mcbo_jax.methods.auto.design import design_for
@@ -78,6 +79,7 @@ def scene(x, lower, upper, seed=0, **fields):
         "sigma": 1,
         "dice": dice,
         "x": x,
+        "stride": np.zeros(n, np.float32),
     }
     given |= {"coins": rng.random((n, d), np.float32), "draws": rng.standard_normal((n, d), np.float32)}
     return moves.Scene(**dict.fromkeys(moves.Scene._fields) | given | fields)
@@ -114,6 +116,41 @@ def test_shares_follow_the_mean_gain_of_each_move(seed):
     np.testing.assert_allclose(found, prior * (0.1 + (rates / rates.max()) ** 2), rtol=1e-4)
     counts = np.bincount(shares.choose(found, (np.arange(1000) + 0.5) / 1000), minlength=5)
     np.testing.assert_allclose(counts, 1000 * found / found.sum(), atol=1.01)
+
+
+def test_a_move_that_skips_steps_makes_a_whole_batch_and_keeps_its_share():
+    draws = np.tile((np.arange(1000)[:, None] + 0.5) / 1000, 3)
+    given, batches = np.array([1.0, 6.0, 3.0]), np.array([0.4, 0.4, 0])
+    turns, found = jax.vmap(shares.gathered, (None, None, 0))(given, batches, draws)
+    np.testing.assert_allclose(turns.mean(axis=0), [0.25, 1, 1])
+    np.testing.assert_allclose(found.mean(axis=0), given, rtol=1e-5)
+    np.testing.assert_allclose(found[:, 0], np.where(turns[:, 0], 4, 0), rtol=1e-5)
+
+
+@given(SEEDS)
+def test_each_octave_keeps_a_length_that_paid_off(seed):
+    rng = np.random.default_rng(seed)
+    lengths, gains = np.float32(2 ** rng.uniform(-14, 1, 20)), np.float32(rng.uniform(-1, 1, 20))
+    old = strides.Strides(np.float32(0.51 * 0.5 ** np.arange(12) * (rng.random(12) < 0.5)), np.ones(12, "f4"))
+    longest, earned = np.zeros(12), np.full(12, 0.5)
+    for length, gain in zip(lengths, gains):
+        if gain > 0 and 0 <= (octave := int(np.floor(-np.log2(length)))) < 12:
+            longest[octave] = max(longest[octave], length)
+            earned[octave] += gain**0.5
+    new = jax.jit(strides.remembered)(old, lengths, gains, 0.5)
+    np.testing.assert_allclose(new, [np.where(longest, longest, old.lengths), earned], rtol=1e-5)
+    recalled = jax.jit(strides.recalled)(new, 0.2, (np.arange(999) + 0.5) / 999)
+    assert set(recalled.tolist()) == set(new.lengths.tolist()) - {0}
+
+
+def test_a_share_of_the_mutations_takes_the_recalled_length_either_way():
+    given = {"chances": np.ones(3), "stride": np.full(4000, 0.125), "recipe": Recipe(stride_jitter=0)}
+    steps = jax.jit(moves.mutation)(
+        scene(np.zeros((4000, 3)), np.full(3, -4.0), np.full(3, 4.0), **given)
+    ).sum(axis=1)
+    np.testing.assert_allclose(
+        [(steps == 1).mean(), (steps == -1).mean()], Recipe().stride_share / 2, rtol=0.15
+    )
 
 
 KINDS = Discrete(integers=(0, 1, 2), choices=(3, 4), permutations=((5, 7),))

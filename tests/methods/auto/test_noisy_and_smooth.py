@@ -60,6 +60,17 @@ def test_a_thousand_variables_in_two_hundred_steps():
     assert result.n_grads == 200 * 25
 
 
+def test_a_few_stiff_and_rippled_variables_do_not_hold_up_the_many():
+    centre = np.random.default_rng(0).uniform(-2, 2, 2000).astype(np.float32)
+
+    def fun(x):
+        t, z = (x[0] + 5) / 10, (x - centre)[1:]
+        ripples = (0.1 * z[:4] ** 2 + jnp.sin(np.pi * z[:4]) ** 2).sum()
+        return 3 * jnp.stack([t**2, (1 - t) ** 2]) + (z**2).mean() + ripples
+
+    assert igd(minimize(fun, [-5] * 2000, 5, smooth=True, n_steps=150).fun) < 0.03
+
+
 def test_descent_on_a_concave_front_with_bounds_and_only_a_forward_mode():
     problem = mcbo.problems.get("zdt2", n_var=200)
 
