@@ -20,6 +20,7 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 # For the same reason, every program is compiled as the small ones are anyway.
 os.environ["XLA_FLAGS"] = " ".join(f"--{k}={str(v).lower()}" for k, v in options(Effort.QUICK).items())
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+OPTIMIZED = {}  # programs, kept apart because their last bits differ
 matplotlib.use("Agg")
 settings.register_profile(
     "seeded",
@@ -35,7 +36,9 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def least_effort(request, monkeypatch):
     """A short run of the default method is over long before an optimized program would be compiled."""
-    if not request.node.get_closest_marker("optimized"):
+    if request.node.get_closest_marker("optimized"):
+        monkeypatch.setattr(programs, "_PROGRAMS", OPTIMIZED)
+    else:
         monkeypatch.setattr(programs, "options", lambda e: options(Effort.LEAST if e is Effort.QUICK else e))
 
 

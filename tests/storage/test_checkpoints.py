@@ -45,6 +45,7 @@ def test_a_result_comes_back_whole(path):
         assert all(arrays[name].dtype != object for name in arrays)
 
 
+@pytest.mark.optimized
 def test_three_processes_equal_one_run(path, child_env):
     code = """
 import sys, mcbo_jax
