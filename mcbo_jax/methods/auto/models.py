@@ -35,8 +35,14 @@ class Model(NamedTuple):
 
 
 def n_centres(design: Design) -> int:
-    """Fewer for large models, and for few agents."""
-    return int(np.clip(min(design.facts.n_agents // 10, 400 // design.n_coefficients + 1), 1, 4))
+    """Fewer for few agents, for large models, and for the rough ones without cross terms."""
+    most = 4 if _has_cross_terms(design) else 2
+    return int(np.clip(min(design.facts.n_agents // 10, 400 // design.n_coefficients + 1), 1, most))
+
+
+def _has_cross_terms(design: Design) -> bool:
+    k = int(design.ordered.sum())
+    return design.n_coefficients == (k + 1) * (k + 2) // 2
 
 
 def propose(
@@ -90,7 +96,7 @@ def propose_linearly(
 
 
 def _fitted(design: Design, recipe: Recipe, offsets: Array, u: Array, strangers: Array) -> Model:
-    d, full = offsets.shape[1], design.n_coefficients > 2 * offsets.shape[1] + 1
+    d, full = offsets.shape[1], _has_cross_terms(design)
     k = min(int(recipe.model_points * design.n_coefficients) * (4 if design.facts.noisy else 1) + 8, len(u))
     near = nearby(offsets, jnp.isfinite(u).all(axis=1), k, recipe.model_falloff, strangers)
     values = jnp.where(near.weights[:, None] > 0, u[near.rows], jnp.inf)
