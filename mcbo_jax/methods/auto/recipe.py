@@ -97,9 +97,10 @@ class Recipe(NamedTuple):
     offers: int = 10  # how many sub-problems near its direction a proposal is offered to
     roaming: float = 0.5  # the share of the weights that adapt
     period: int = 10  # steps between reviews
-    caution: Number = 1.0  # under noise, a mean counts as this many standard errors worse than it is
+    caution: Number = 0.7  # under noise, a mean counts as this many standard errors worse than it is
     final_caution: Number = 3.0  # and this many, when a place among the finalists is at stake
-    noisy_offset: Number = 0.5
+    noisy_offset: Number = 0.3
+    noisy_augment: Number = 0.15  # noise hides a small sum term, and the front then shrinks to its weak end
     # With no archive to keep the ends of the front, the weights reach beyond them.
     noisy_overhang: Number = 0.2
 

@@ -58,5 +58,7 @@ class Setting(NamedTuple):
             rows = np.arange(facts.n_agents)
             scouts = jnp.asarray((rows < self.design.n_fixed) & (rows % every == every - 1))
         augment = self.recipe.augment_at(facts.n_objectives)
+        if facts.noisy and not self.own_weights:
+            augment = jnp.maximum(augment, self.recipe.noisy_augment)
         directions = state.neighbourhoods.directions
         return Subproblems(state.normalization, directions, self.offset, augment, state.epsilon_level, scouts)
