@@ -3,7 +3,7 @@
 Around an agent, each objective is fitted to the nearest points that were paid for already, in coordinates
 that whiten those points. While they are few, the ridge leaves the cross terms small; at large d there are
 none. A proposal is a damped Newton step on a weighted sum of the models: Y = X - (|H| + mu I)^-1 g, within a
-trust radius.
+trust radius. A fit is dear, so the agent's neighbours take such steps by the same models.
 """
 
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from mcbo_jax.methods.auto.regression import Samples, nearby, ridge, slopes_of
 from mcbo_jax.xla.arrays import product
 from mcbo_jax.xla.platform import stored
 
-_SUMS = 8  # weighted sums for each model
+STARTS = 8  # for each model, each with its own weighted sum
 _OUTLIER = 1e3  # a value this many quartiles above the least, as a penalty is, does not enter a fit
 MOST_ROWS = 128
 
@@ -51,23 +51,33 @@ def propose(
     box: Box,
     samples: Samples,
     normalization: Normalization,
-    centres: Positions,
+    starts: Positions,
     luck: Array,
 ) -> Positions:
-    """A proposal for each row of `luck`, which holds uniform draws: two, and one for each objective."""
+    """A proposal for each row of `luck`, which holds uniform draws: two, and one for each objective.
+
+    `starts` has the shape (models, STARTS, d). Each model is fitted around its first start.
+    """
     n, places = len(luck), np.flatnonzero(design.ordered)
     u = (samples.f - normalization.ideal) / normalization.extent
-    luck = jnp.resize(luck, (-(-n // (len(centres) * _SUMS)), _SUMS, len(centres), luck.shape[1]))
+    luck = jnp.resize(luck, (-(-n // (len(starts) * STARTS)), STARTS, len(starts), luck.shape[1]))
 
-    def around(centre: Array, luck: Array) -> Positions:
+    def ordered(offsets: Array) -> Array:
+        return offsets if design.ordered.all() else offsets[:, places]
+
+    def around(starts: Array, luck: Array) -> Positions:
+        centre = starts[0]
         offsets = (samples.x - centre) / box.widths
         strangers = (offsets[:, ~design.ordered] != 0).sum(axis=1).astype(u.dtype)
-        model = _fitted(design, recipe, offsets if design.ordered.all() else offsets[:, places], u, strangers)
-        steps = jax.vmap(lambda luck: _steps(recipe, model, luck), 1, 1)(luck)
+        model = _fitted(design, recipe, ordered(offsets), u, strangers)
+        gradients = _gradients_at(model, ordered((starts - centre) / box.widths))
+        steps = jax.vmap(lambda g, luck: _steps(recipe, model._replace(gradients=g), luck), (0, 1), 1)(
+            gradients, luck
+        )
         steps = jnp.where(jnp.isfinite(steps), steps, 0) * box.widths[places]
-        return centre + jnp.where(design.ordered, steps[..., np.cumsum(design.ordered) - 1], 0)
+        return jnp.where(design.ordered, starts + steps[..., np.cumsum(design.ordered) - 1], centre)
 
-    return jax.vmap(around, (0, 2), 2)(centres, luck).reshape(-1, centres.shape[1])[:n]
+    return jax.vmap(around, (0, 2), 2)(starts, luck).reshape(-1, starts.shape[2])[:n]
 
 
 def propose_linearly(
@@ -130,6 +140,14 @@ def _fitted(design: Design, recipe: Recipe, offsets: Array, u: Array, strangers:
     upper = jnp.zeros((len(cross), d, d), u.dtype).at[:, rows, columns].set(cross)
     hessians = upper + jnp.swapaxes(upper, 1, 2) + jax.vmap(jnp.diag)(diagonals)
     return Model(axes, gradients, hessians + bowl[:, :, None] * product(axes.T, axes))
+
+
+def _gradients_at(model: Model, offsets: Array) -> Array:
+    """Of shape (offsets, m, d)."""
+    if model.axes.ndim == 1:
+        return model.gradients + model.hessians * (offsets / model.axes)[:, None]
+    z = lax.linalg.triangular_solve(model.axes, offsets, left_side=False, lower=True, transpose_a=True)
+    return model.gradients + (model.hessians * z[:, None, None]).sum(axis=3)
 
 
 def _steps(recipe: Recipe, model: Model, luck: Array) -> Array:

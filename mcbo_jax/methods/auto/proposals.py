@@ -215,11 +215,11 @@ def _by_models(setting: Setting, state: AutoState) -> Positions:
         return models.propose_linearly(
             design, setting.context.box, state.samples, state.normalization, some.x, u, luck
         )
-    centres = state.agents.x[
-        below(n, source.quick_uniform(_CENTRES, (models.n_centres(design),), np.float32))
-    ]
+    centres = below(n, source.quick_uniform(_CENTRES, (models.n_centres(design),), np.float32))
+    beside = state.neighbourhoods.neighbours[centres]
+    starts = state.agents.x[beside[:, np.linspace(0, beside.shape[1] - 1, models.STARTS).astype(int)]]
     return models.propose(
-        design, setting.recipe, setting.context.box, state.samples, state.normalization, centres, luck
+        design, setting.recipe, setting.context.box, state.samples, state.normalization, starts, luck
     )
 
 

@@ -218,7 +218,7 @@ def test_the_projection_is_the_one_that_scipy_finds(seed):
 
 
 @pytest.mark.parametrize("d", [4, 30])
-def test_a_model_of_a_quadratic_proposes_its_minimum(x64, d):
+def test_a_model_of_a_quadratic_proposes_its_minimum_from_every_start(x64, d):
     rng = np.random.default_rng(0)
     matrix = (rng.normal(size=(d, d)) if d == 4 else np.eye(d)) * np.geomspace(
         1, 30, d
@@ -230,7 +230,7 @@ def test_a_model_of_a_quadratic_proposes_its_minimum(x64, d):
     samples = regression.with_samples(regression.no_samples(design.n_samples, x, f, x[:, :0]), x, f, x[:, :0])
     box, unit = Box(*np.outer([-1, 1, -1, 1], np.ones(d))), Normalization(np.zeros(1), np.ones(1))
     y = jax.jit(functools.partial(models.propose, design, Recipe()))(
-        box, samples, unit, x[1:2], np.full((8, 3), 0.9)
+        box, samples, unit, x[None, 1:9], np.full((8, 3), 0.9)
     )
     np.testing.assert_allclose(y, np.tile(best, (8, 1)), atol=0.01)
 
