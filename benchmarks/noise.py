@@ -10,7 +10,7 @@ from pymoo.problems import get_problem
 
 import mcbo_jax as mcbo
 
-EVALUATIONS, SEEDS = 10_000, 5
+EVALUATIONS, SEEDS = 10_000, 21
 _S = np.linspace(0, 1, 1000)
 
 
