@@ -60,15 +60,18 @@ def optimum(case, t, terms, start):
         level = z[-1] - terms(np.array(case.objectives(z[:-1], t)))
         return np.append(level, -np.array(case.inequality(z[:-1], t)))
 
-    start = np.append(start, terms(np.array(case.objectives(start, t))).max())
     options = {
+        "jac": lambda z: np.eye(len(z))[-1],
         "bounds": [*zip(*case.box(t)), (None, None)],
         "constraints": {"type": "ineq", "fun": slack},
         "tol": 1e-13,
     }
-    return scipy.optimize.minimize(
-        lambda z: z[-1], start, jac=lambda z: np.eye(len(z))[-1], method="SLSQP", **options
-    ).x[:-1]
+    tries = []
+    for pull in (0, 0.01, 0.1):  # SLSQP now and then stalls, or runs off from a start that is nearly right
+        x = start + pull * (np.mean(case.box(t), axis=0) - start)
+        z = np.append(x, terms(np.array(case.objectives(x, t))).max())
+        tries.append(scipy.optimize.minimize(lambda z: z[-1], z, method="SLSQP", **options).x)
+    return min(tries, key=lambda z: z[-1] + 1e3 * max(0, -slack(z).min()))[:-1]
 
 
 def frame(case, t, x, f):

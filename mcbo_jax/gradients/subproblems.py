@@ -13,7 +13,7 @@ from mcbo_jax.core.scalarization import factors, norm
 from mcbo_jax.xla.tracing import PyTree
 
 _SHARP = 100  # from this p on, the norm is treated as a maximum
-_END, _TIE_BREAK = 0.02, 1e-3
+_END, _HEAD_START, _TIE_BREAK = 0.02, 0.05, 1e-3
 
 
 class Terms(NamedTuple):
@@ -65,10 +65,10 @@ def anchored(f: Array, counts: Array) -> Terms:
     extent = reach(f, counts, ideal)
     extent = jnp.where(extent > 0, extent, jnp.where(ideal != 0, jnp.abs(ideal), 1))
     anchors, columns = (f - ideal) / extent, np.arange(f.shape[1])
-    best, worst = (
-        jnp.where(counts[:, None], f, jnp.inf).argmin(0),
-        jnp.where(counts[:, None], f, -jnp.inf).argmax(0),
-    )
+    best = jnp.where(counts[:, None], f, jnp.inf).argmin(0)
+    # A point a little off the front may be worse than the end that truly bounds it, so ends get a head start.
+    head_start = _HEAD_START * jnp.zeros_like(f).at[best].set(1)
+    worst = jnp.where(counts[:, None], anchors + head_start, -jnp.inf).argmax(0)
     good_at = anchors < _END
     ends = f[jnp.append(best, worst)]
     is_end = ((f[:, None] == ends).all(axis=2).any(axis=1) & good_at.any(axis=1))[:, None]

@@ -100,10 +100,15 @@ def iterated(
         )
 
     force = jnp.concatenate([jnp.where(blocks.fixed, 0, right[:, :d]), unit * right[:, d : d + 1]], axis=1)
-    start = (rows * (inverse * (right[:, d + 1 :] / norms)[:, None]).sum(axis=2)[..., None]).sum(axis=1)
+    # t alone takes up what the terms have in common. Left to x, it would start the search far away wherever
+    # a term is nearly level, as at the ends of a front.
+    common = (blocks.term * right[:, d + 1 :]).sum(axis=1, keepdims=True)
+    common /= jnp.maximum(blocks.term.sum(axis=1, keepdims=True), 1)
+    gaps = (right[:, d + 1 :] - blocks.term * common) / norms
+    start = (rows * (inverse * gaps[:, None]).sum(axis=2)[..., None]).sum(axis=1)
     rest = force - bend(start)
     z, rest, flat = _conjugate_gradients(bend, along, start, rest, tolerance)
-    return jnp.concatenate([z[:, :d], unit * z[:, d:], across(rest) / norms], axis=1), flat
+    return jnp.concatenate([z[:, :d], unit * z[:, d:] - common, across(rest) / norms], axis=1), flat
 
 
 def iterated_linearly(curve: Callable[[Array], Array], blocks: Blocks, right: Array) -> Array:

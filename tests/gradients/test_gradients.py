@@ -109,6 +109,18 @@ def test_hundreds_of_variables():
     assert jax.grad(loss)(1.0) == pytest.approx(CHEBYSHEV[::4].mean(), rel=0.01)
 
 
+def test_the_ends_of_a_front_with_hundreds_of_variables():
+    """An objective is level at its own end, and the whole frame of the default method follows the ends."""
+    d, axes = 200, np.geomspace(1, 10, 200, dtype=np.float32)
+    starts = np.linspace(0, 1, 12)[:, None] + np.random.default_rng(0).normal(0, 0.03, (12, d))
+
+    def points(t):
+        return minimize(lambda x: pair(axes * x, axes * t), [-2] * d, 2, x0=starts, n_agents=12, n_steps=0).x
+
+    x, dx = jax.jvp(points, (1.0,), (1.0,))
+    np.testing.assert_allclose(dx.mean(axis=1), x.mean(axis=1), atol=0.02)
+
+
 def test_singular_and_unconverged_points_are_harmless_and_reported():
     def fun(x, t, flatness, edge):
         valley = pair(x.sum() / 2, t) * flatness + pair(x, t) * (1 - flatness)
