@@ -35,10 +35,13 @@ def in_blocks(sample: Sample, v: Array, alpha: Array, p: Array | None, *, entrie
     """The dense route, a block of weights at a time."""
     size = max(16, entries // len(sample.sizes))
 
-    def block(v: Array) -> Array:
-        return dense(sample, v.T, alpha, p)
+    def block(columns: list[Array]) -> Array:
+        return dense(sample, jnp.stack(columns), alpha, p)
 
-    return block(v) if len(v) <= size else map_rows(jax.checkpoint(block), size, v)
+    if len(v) <= size:
+        return dense(sample, v.T, alpha, p)
+    # Split by objective first: a CPU does not vectorize a kernel that reads a block of v across its rows.
+    return map_rows(jax.checkpoint(block), size, list(v.T))
 
 
 def _in_whole_vectors(sample: Sample, v: Array, alpha: Array, p: Array | None) -> Array:

@@ -23,13 +23,12 @@ def _traits(method: MCBO, facts: Facts) -> Traits:
             f"batch_size = {method.batch_size} is above n_agents = {n}. Pass a smaller batch, or more agents."
         )
     entries = n * ((method.batch_size or n) + 4 * facts.n_variables)
-    is_pruned = method.batch_size is None and method.scalarization is None and method.repulsion is None
     return Traits(
         n_movers(method, n),
         kept_rows=2 * n,
         working_rows=8 * n,
         cpu_width=min(max(2**18 // entries, 1), 32),
-        effort=Effort.SERIAL if n <= 512 or is_pruned else Effort.FULL,
+        effort=Effort.SERIAL if n <= 512 else Effort.FULL,
         confines=True,
         averages=method.acceptance == "always",  # which keeps no lucky draw
         front=_front,
