@@ -16,6 +16,7 @@ class Effort(enum.Enum):
 
     FULL = enum.auto()
     SERIAL = enum.auto()  # the same on one thread, for kernels that end before another thread would wake
+    FRUGAL = enum.auto()  # for many large kernels: they run as fast, and compile in half a gigabyte less
     QUICK = enum.auto()  # half the time, for a program of many small kernels, which then runs about as fast
     LEAST = enum.auto()  # less again, for a small program that runs once
 
@@ -23,15 +24,18 @@ class Effort(enum.Enum):
 def options(effort: Effort) -> dict[str, bool | int | str]:
     """For `jax.jit` on a CPU. Under a caller's `jit`, a program can take none."""
     passes = "cse_barrier_expander"  # in JAX 0.10, it undoes `platform.stored`
+    older_emitters = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
     if effort is Effort.FULL:
         return {"xla_disable_hlo_passes": passes}
     if effort is Effort.SERIAL:
         return {"xla_disable_hlo_passes": passes, "xla_cpu_multi_thread_eigen": False}
+    if effort is Effort.FRUGAL:
+        return {"xla_disable_hlo_passes": passes, **older_emitters}
     return {
         "xla_backend_optimization_level": 1 if effort is Effort.QUICK else 0,
         # The second splits each sum of over 32 terms into two kernels.
         "xla_disable_hlo_passes": f"{passes},tree_reduction_rewriter",
-        **({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}),
+        **older_emitters,
     }
 
 

@@ -18,7 +18,7 @@ def _traits(method: AutoMCBO, facts: Facts) -> Traits:
         working_rows=3 * held + 3 * n,
         other_floats=2 * parts.n_swarms * d * (d if parts.full_covariance else 1),
         gradients=parts.n_descending,
-        effort=Effort.QUICK if n <= 512 else Effort.FULL,
+        effort=Effort.QUICK if n <= 512 else Effort.FRUGAL,
         confines=True,
         explores=True,
         averages=True,
