@@ -148,10 +148,11 @@ solve, slope = jax.jit(loss), jax.jit(jax.grad(loss))
 print(slope(1.0), solve(1.0), *side_by_side([lambda: solve(1.0), lambda: slope(1.0)], {repeats}, warm=False))
 """
     slope, mean, solve, gradient = in_new_process(code.format(d=1000, steps=500, repeats=3))
-    note = f"{gradient:.2f} s against {solve:.2f} s; the slope is {slope:.4f}, and should be {mean:.4f}"
+    note = f"{gradient:.2f} s against {solve:.2f} s"
     target("d = 1,000, gradient over solve", gradient / solve, most=3, note=note)
+    target("d = 1,000, relative error", abs(slope / mean - 1), most=0.02)  # each point is proportional to t
     slope, mean, *_, peak = in_new_process(code.format(d=20_000, steps=10, repeats=1), peak=True)
-    print(f"d = 20,000: {peak:.2f} GiB; the slope is {slope:.4f}, and should be {mean:.4f}")
+    target("d = 20,000, relative error", abs(slope / mean - 1), most=0.02, note=f"in {peak:.2f} GiB")
 
 
 def unrolled():

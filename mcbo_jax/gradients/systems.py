@@ -100,15 +100,17 @@ def iterated(
         )
 
     force = jnp.concatenate([jnp.where(blocks.fixed, 0, right[:, :d]), unit * right[:, d : d + 1]], axis=1)
-    # t alone takes up what the terms have in common. Left to x, it would start the search far away wherever
-    # a term is nearly level, as at the ends of a front.
-    common = (blocks.term * right[:, d + 1 :]).sum(axis=1, keepdims=True)
-    common /= jnp.maximum(blocks.term.sum(axis=1, keepdims=True), 1)
+    # What the terms have in common goes to t, and the sum of their multipliers is known. The search would
+    # get both badly wrong where a term is nearly level, as at the ends of a front.
+    shares = blocks.term / jnp.maximum(blocks.term.sum(axis=1, keepdims=True), 1)
+    common = (shares * right[:, d + 1 :]).sum(axis=1, keepdims=True)
     gaps = (right[:, d + 1 :] - blocks.term * common) / norms
     start = (rows * (inverse * gaps[:, None]).sum(axis=2)[..., None]).sum(axis=1)
     rest = force - bend(start)
     z, rest, flat = _conjugate_gradients(bend, along, start, rest, tolerance)
-    return jnp.concatenate([z[:, :d], unit * z[:, d:] - common, across(rest) / norms], axis=1), flat
+    mu = across(rest) / norms
+    mu -= shares * ((blocks.term * mu).sum(axis=1, keepdims=True) + right[:, d : d + 1])
+    return jnp.concatenate([z[:, :d], unit * z[:, d:] - common, mu], axis=1), flat
 
 
 def iterated_linearly(curve: Callable[[Array], Array], blocks: Blocks, right: Array) -> Array:

@@ -119,6 +119,7 @@ def test_the_ends_of_a_front_with_hundreds_of_variables():
 
     x, dx = jax.jvp(points, (1.0,), (1.0,))
     np.testing.assert_allclose(dx.mean(axis=1), x.mean(axis=1), atol=0.02)
+    assert jax.grad(lambda t: points(t).mean())(1.0) == pytest.approx(float(dx.mean()), rel=2e-3)
 
 
 def test_singular_and_unconverged_points_are_harmless_and_reported():
