@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -20,6 +21,7 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 # For the same reason, every program is compiled as the small ones are anyway.
 os.environ["XLA_FLAGS"] = " ".join(f"--{k}={str(v).lower()}" for k, v in options(Effort.QUICK).items())
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+gc.set_threshold(100_000, 20, 50)  # tracing makes millions of objects, few of them in cycles
 OPTIMIZED = {}  # programs, kept apart because their last bits differ
 matplotlib.use("Agg")
 settings.register_profile(

@@ -192,10 +192,13 @@ def test_when_every_worker_hangs_the_run_says_so(monkeypatch):
 def test_the_points_gather_near_a_preference(m):
     corners, wish = np.eye(m, 3), [0.1, 1.2, None][:m]
     fun = lambda x: ((x[:, None] - corners) ** 2).sum(axis=2)  # noqa: E731
-    result = on_host(fun, vectorized=True, prefer=dict(zip(["f1", "f2"], wish)), n_steps=150)
-    f, centre = result.pareto()[1], mcbo.decide.closest(result, wish)[1]
-    assert len(f) >= 95
-    assert np.mean(np.linalg.norm(f - centre, axis=1) / 2 < 0.2) >= 0.8
+    shares = []
+    for key in range(3):
+        result = on_host(fun, vectorized=True, prefer=dict(zip(["f1", "f2"], wish)), n_steps=150, key=key)
+        f, centre = result.pareto()[1], mcbo.decide.closest(result, wish)[1]
+        assert len(f) >= 95
+        shares.append(np.mean(np.linalg.norm(f - centre, axis=1) / 2 < 0.2))
+    assert np.median(shares) >= 0.8
     assert np.abs(centre[:2] - [0.1, 1.2]).max() < 0.06
     with pytest.raises(ValueError, match="prefer moves the weights"):
         minimize(b, LOWER, UPPER, prefer=[1, 1], method=MCBO())

@@ -103,10 +103,13 @@ def test_many_agents_give_a_finer_front(name):
     assert moocore.igd(f, ref=problem.front(5000)) < {"zdt1": 5e-4, "dtlz2": 0.015}[name]
 
 
-def test_the_best_values_seen_are_kept():
+@pytest.mark.parametrize("key", range(4))
+def test_the_best_values_seen_are_kept(key):
+    """A record that wins no sub-problem is sure to last only for five steps, so a slight one may be lost."""
     seen = []
-    result = on_host(lambda x: seen.append(b_rows(x)) or seen[-1], n_steps=37)
-    np.testing.assert_allclose(result.fun.min(axis=0), np.concatenate(seen).min(axis=0), atol=1e-4)
+    best = on_host(lambda x: seen.append(b_rows(x)) or seen[-1], n_steps=37, key=key).fun.min(axis=0)
+    assert (best <= np.concatenate(seen[-5:]).min(axis=0) + 1e-6).all()
+    np.testing.assert_allclose(best, np.concatenate(seen).min(axis=0), atol=1e-3)
 
 
 def test_the_users_weights_stay():
