@@ -20,14 +20,14 @@ from mcbo_jax.model.space import make_space
 CEC_WINNER = [0.00435, 0.00679, 0.00742, 0.06385, 0.18071, 0.00587, 0.00444, 0.0584, 0.07896, 0.47415]
 
 
-def ratios(names, seeds):
+def ratios(names, seeds, host=False):
     """Our median IGD over the best peer's, by problem and budget. It prints the table at 30,000."""
     print(
         "| problem | ours | best peer | its IGD | ratio | ratio at 5,000 |\n| --- | --- | --- | --- | --- | --- |"
     )
     found = {}
     for name in names:
-        ours = suite.median_igd(name, seeds, peers.BUDGETS)
+        ours = suite.median_igd(name, seeds, peers.BUDGETS, host)
         theirs = {peer: np.median(peers.igd(peer, name, seeds), axis=0) for peer in peers.peers_for(name)}
         best = min(theirs, key=lambda peer: theirs[peer][1])
         early, late = found[name] = ours / np.min(list(theirs.values()), axis=0)
@@ -76,6 +76,14 @@ def others():
 def unseen():
     """Problems on which no default was chosen, median of 3 seeds."""
     summary(ratios(suite.UNSEEN, 3))
+
+
+def fresh():
+    """Twelve more such problems, as JAX objectives and as host ones, median of 3 seeds."""
+    for host in (False, True):
+        found = ratios(suite.FRESH, 3, host)
+        summary(found)
+        target(f"5,000 evaluations, host={host}", geometric_mean(found[:, 0]), most=1)
 
 
 def cec():
@@ -241,4 +249,4 @@ def reach():
 
 
 if __name__ == "__main__":
-    main(__doc__, timing, tracing, fronts, many, moved, others, unseen, cec, constrained, infeasible, reach)
+    main(__doc__, timing, tracing, fronts, many, moved, others, unseen, fresh, cec, constrained, infeasible, reach)

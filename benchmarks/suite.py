@@ -3,6 +3,8 @@
 import functools
 from typing import NamedTuple
 
+import fresh
+import jax
 import jax.numpy as jnp
 import moocore
 import numpy as np
@@ -25,6 +27,7 @@ OTHERS = [
 ]
 # Never used to choose a default.
 UNSEEN = ["wfg4-m2", "wfg7-m2", "zdt2-rotated", "dtlz3-rotated", *shapes.UNSEEN]
+FRESH = list(fresh.PROBLEMS)
 INFEASIBLE = [*(f"mw{i}" for i in range(1, 15)), *(f"dascmop{i}" for i in range(1, 10))]
 CONSTRAINED = ["bnh", "srn", "tnk", "osy", "welded_beam", "truss2d", "carside", "ctp2", "mw3", "c2dtlz2"]
 
@@ -88,6 +91,8 @@ def case(name):
         source = pymoo_problem(name)
         problem = Problem(source.evaluate, source.xl, source.xu, host=True, vectorized=True)
         return Case(problem, shapes.wfg_front(name))
+    if name in fresh.PROBLEMS:
+        return Case(*fresh.PROBLEMS[name]())
     if name in shapes.PROBLEMS:
         return Case(*shapes.PROBLEMS[name]())
     if variant == "folded":
@@ -98,10 +103,17 @@ def case(name):
     return Case(problem, problem.front({2: 1000, 3: 1326, 5: 4845, 8: 6435}[problem.n_obj]))
 
 
-def median_igd(name, seeds, budgets):
-    """Ours, after each budget of evaluations."""
-    result, scores = None, []
+def on_host(problem):
+    """The same function, as the solver would meet it if it were written in NumPy."""
+    if problem.host:
+        return problem
+    return Problem(jax.jit(jax.vmap(problem.fun)), problem.lower, problem.upper, host=True, vectorized=True)
+
+
+def median_igd(name, seeds, budgets, host=False):
+    """Ours, for each budget of evaluations."""
+    problem, scores = on_host(case(name).problem) if host else case(name).problem, []
     for budget in budgets:
-        result = minimize(case(name).problem, max_evals=budget, n_runs=seeds, resume=result)
+        result = minimize(problem, max_evals=budget, n_runs=seeds)
         scores.append(np.median([case(name).igd(result.run(i).pareto()[1]) for i in range(seeds)]))
     return np.array(scores)

@@ -23,7 +23,7 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-RELEASED = sorted((ROOT / "tests" / "data" / "released_manual").glob("*.md"))
+RELEASED = sorted((ROOT / "tests" / "data" / "released_manual").glob("*/*.md"))
 
 
 @pytest.mark.parametrize(
