@@ -7,10 +7,10 @@ from typing import Any
 import moocore
 import numpy as np
 import suite
+from mcbo_jax.methods.auto.recipe import SHARES, Recipe
 from measure import geometric_mean, main
 
 from mcbo_jax import AutoMCBO, minimize
-from mcbo_jax.methods.auto.recipe import SHARES, Recipe
 
 NAMES = [
     *("zdt3", "zdt4", "uf1", "uf3", "uf5", "uf6", "uf10", "dtlz3", "dtlz4"),

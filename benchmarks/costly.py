@@ -11,7 +11,9 @@ import mcbo_jax as mcbo
 
 class Simulator(NamedTuple):
     fun: Callable  # from a dict to (objectives, inequalities)
-    space: dict  # (kind, lower, upper), with the kinds "real", "log", "int" and "logint"; or a list of options
+    space: (
+        dict  # (kind, lower, upper), with the kinds "real", "log", "int" and "logint"; or a list of options
+    )
     reference: tuple | None = None  # a published reference point for the hypervolume
 
     def problem(self, **options):
@@ -88,9 +90,11 @@ def network(x):
 
 def spring(x):
     """The mass and the rate of a coil spring that must bear its load."""
-    density, modulus, strength = {"steel": (7.8, 80, 700), "bronze": (8.8, 42, 400), "titanium": (4.5, 40, 560)}[
-        x["metal"]
-    ]
+    density, modulus, strength = {
+        "steel": (7.8, 80, 700),
+        "bronze": (8.8, 42, 400),
+        "titanium": (4.5, 40, 560),
+    }[x["metal"]]
     wire, coil, turns = x["wire"], x["coil"], x["turns"]
     stress = 8 * 200 * coil / (pi * wire**3) * (1 + 0.6 * wire / coil)
     mass, rate = density * wire**2 * coil * (turns + 2) / 400, 125 * modulus * wire**4 / (coil**3 * turns)
@@ -99,9 +103,12 @@ def spring(x):
 
 def reactor(x):
     """A -> B -> C in a batch: the shortfall of B, the waste C, and the cost."""
-    speed, waste, price = {"none": (1, 1, 0), "iron": (6, 3, 0.3), "gold": (9, 0.7, 1.2), "acid": (3, 5, 0.2)}[
-        x["catalyst"]
-    ]
+    speed, waste, price = {
+        "none": (1, 1, 0),
+        "iron": (6, 3, 0.3),
+        "gold": (9, 0.7, 1.2),
+        "acid": (3, 5, 0.2),
+    }[x["catalyst"]]
     warmth, dose = (x["kelvin"] - 350) / 40, x["dose"] / (x["dose"] + 0.05)
     k, j = 0.02 * exp(warmth) * (1 + speed * dose), 0.004 * exp(1.5 * warmth) * (1 + waste * dose)
     left = exp(-k * x["minutes"])

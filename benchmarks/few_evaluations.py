@@ -84,13 +84,17 @@ def theirs(sampler, name):
         return [round(share(name, f[:n], feasible[:n]), 4) for n in BUDGETS if n <= REACH[sampler]]
 
     key = f"{name} | {sampler} | {version('optuna')}"
-    return np.median([cached(f"{key} | {seed}", functools.partial(run, seed)) for seed in range(SEEDS)], axis=0)
+    return np.median(
+        [cached(f"{key} | {seed}", functools.partial(run, seed)) for seed in range(SEEDS)], axis=0
+    )
 
 
 @functools.cache
 def ours(name, budget, **options):
     def run(key):
-        kept = mcbo.minimize(SIMULATORS[name].problem(), max_evals=budget, keep=True, key=key, **options).evaluated
+        kept = mcbo.minimize(
+            SIMULATORS[name].problem(), max_evals=budget, keep=True, key=key, **options
+        ).evaluated
         assert len(kept.fun) == budget
         return share(name, kept.fun, kept.violation == 0)
 
@@ -99,7 +103,9 @@ def ours(name, budget, **options):
 
 def shares():
     """At 30, 100 and 300 evaluations, as medians of 3 seeds."""
-    print("| problem | ours at 30 | GPSampler | ours at 100 | GPSampler | ours at 300 |\n" + "| --- " * 6 + "|")
+    print(
+        "| problem | ours at 30 | GPSampler | ours at 100 | GPSampler | ours at 300 |\n" + "| --- " * 6 + "|"
+    )
     rows = []
     for name in SIMULATORS:
         peer = dict(zip(BUDGETS, theirs("GPSampler", name)))

@@ -49,7 +49,9 @@ def ridge_regression():
     rng = np.random.default_rng(120)
     a = rng.normal(size=(40, 16)) @ (np.eye(16) + 0.4) / 10
     y = a @ rng.uniform(-0.7, 0.7, 16)
-    path = np.array([np.linalg.solve(a.T @ a + k * np.eye(16), a.T @ y) for k in np.geomspace(1e-4, 1e3, 4000)])
+    path = np.array(
+        [np.linalg.solve(a.T @ a + k * np.eye(16), a.T @ y) for k in np.geomspace(1e-4, 1e3, 4000)]
+    )
 
     def fun(x, xp=jnp):
         return xp.stack([xp.linalg.norm(x @ a.T - y, axis=-1), xp.linalg.norm(x, axis=-1)], axis=-1)
@@ -104,7 +106,9 @@ PROBLEMS = {
     "running_sums": lambda: _curve(3, 18, _wavy, lambda z: (jnp.cumsum(z) ** 2).mean(), rotated=False),
     "levy": lambda: _curve(4, 9, _arc, _levy, _line, rotated=False),
     "funnel": lambda: _curve(5, 7, _convex, lambda z: jnp.log1p(30 * (z**2).sum()) / 2),
-    "spiral": lambda: _curve(6, 6, _wavy, lambda z: (z**2).sum(), lambda t, a, b: a + 0.5 * jnp.sin(5 * t + 9 * b)),
+    "spiral": lambda: _curve(
+        6, 6, _wavy, lambda z: (z**2).sum(), lambda t, a, b: a + 0.5 * jnp.sin(5 * t + 9 * b)
+    ),
     "few_matter": lambda: _curve(7, 40, _arc, lambda z: 3 * (z[:4] ** 2).sum(), _line),
     "huber": lambda: _curve(8, 26, _convex, lambda z: (jnp.sqrt(z**2 + 0.01) - 0.1).sum() / 2, rotated=False),
 }

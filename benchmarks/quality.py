@@ -249,4 +249,18 @@ def reach():
 
 
 if __name__ == "__main__":
-    main(__doc__, timing, tracing, fronts, many, moved, others, unseen, fresh, cec, constrained, infeasible, reach)
+    main(
+        __doc__,
+        timing,
+        tracing,
+        fronts,
+        many,
+        moved,
+        others,
+        unseen,
+        fresh,
+        cec,
+        constrained,
+        infeasible,
+        reach,
+    )

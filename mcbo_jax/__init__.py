@@ -13,9 +13,10 @@ from mcbo_jax.methods.base import Method
 from mcbo_jax.methods.context import Context
 from mcbo_jax.methods.mcbo.method import MCBO
 from mcbo_jax.methods.mcbo.options import Annealed, Repulsion, Smoothed
+from mcbo_jax.model.choice import Choice
 from mcbo_jax.model.evaluation import Evaluation
 from mcbo_jax.model.problem import Problem
-from mcbo_jax.model.variables import Choice, Integer, Permutation, Real
+from mcbo_jax.model.variables import Integer, Permutation, Real
 from mcbo_jax.solve.consensus import consensus
 from mcbo_jax.solve.minimize import minimize
 from mcbo_jax.solve.solver import Solver

@@ -20,6 +20,7 @@ jax.config.update("jax_compilation_cache_dir", CACHE["JAX_COMPILATION_CACHE_DIR"
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 # For the same reason, every program is compiled as the small ones are anyway.
 os.environ["XLA_FLAGS"] = " ".join(f"--{k}={str(v).lower()}" for k, v in options(Effort.QUICK).items())
+os.environ["MCBO_JAX_CACHE"] = str(ROOT / ".jax_cache" / "programs")
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 gc.set_threshold(100_000, 20, 50)  # tracing makes millions of objects, few of them in cycles
 OPTIMIZED = {}  # programs, kept apart because their last bits differ

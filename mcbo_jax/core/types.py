@@ -4,10 +4,11 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mcbo_jax.xla.arrays import Rows
-from mcbo_jax.xla.tracing import PyTree, Table
+from mcbo_jax.xla.tracing import PyTree, Table, namespace
 
 Number: TypeAlias = float | Array  # an array under vmap and grad
 Positions: TypeAlias = Array  # (n, d)
@@ -30,6 +31,11 @@ class Box(NamedTuple):
     def widths(self) -> Array:
         """Of the sampled part, or 1 for a fixed variable."""
         return jnp.where(self.sample_upper > self.sample_lower, self.sample_upper - self.sample_lower, 1)
+
+    def confine(self, y: Positions) -> Positions:
+        """Clip to the box. Where it has no bound, stay small enough for differences not to overflow."""
+        finite = jnp.finfo(y.dtype).max / 8
+        return jnp.clip(y, jnp.maximum(self.lower, -finite), jnp.minimum(self.upper, finite))
 
 
 class Points(NamedTuple):
@@ -65,17 +71,57 @@ class Points(NamedTuple):
         return jax.tree.map(lambda *fields: jnp.concatenate(fields), self, *others)
 
 
+DATA, ABSENT = -1, -2  # in place of an operator: a point that none made, and a row that only fills a batch
+
+
+class Trials(NamedTuple):
+    """Points to evaluate, each with all that a method needs in order to learn from it later."""
+
+    x: Positions
+    step: Indices  # the step that it was asked for, or -1 in the first sample
+    row: Indices  # its place in that step
+    operator: Indices
+    parent: Indices
+    parent_x: Positions
+    draws: Positions  # the normal draws that it was made from
+    repaired: Mask
+
+    @classmethod
+    def bare(cls, x: PyTree, step: PyTree) -> "Trials":
+        """Of points that no operator made."""
+        xp, n = namespace(x, step), len(x)
+        rows, zero = xp.arange(n, dtype=np.int32), xp.zeros(n, np.int32)
+        return cls(
+            x, zero + xp.asarray(step, np.int32), rows, zero + DATA, zero, x, xp.zeros_like(x), zero > 0
+        )
+
+    @property
+    def is_present(self) -> Mask:
+        return self.operator != ABSENT
+
+
 class Discrete(NamedTuple):
     """Which flat entries stand for whole numbers, for options, and for orders."""
 
     integers: tuple[int, ...] = ()
     choices: tuple[int, ...] = ()
     permutations: tuple[tuple[int, int], ...] = ()  # the start and the length of each
+    log_integers: tuple[int, ...] = ()  # methods move these as reals, and `decode` rounds them
+    conditions: tuple[tuple[int, int, int], ...] = ()  # an entry is in use only if that entry has that option
 
     @property
     def entries(self) -> list[int]:
         orders = (i for start, n in self.permutations for i in range(start, start + n))
         return sorted([*self.integers, *self.choices, *orders])
+
+
+def snapped(x: Positions, kinds: Discrete) -> Positions:
+    """The same points of the user's, with whole numbers and options as whole floats, and orders as ranks."""
+    if kinds.integers or kinds.choices:
+        x = jnp.where(np.isin(np.arange(x.shape[1]), [*kinds.integers, *kinds.choices]), jnp.round(x), x)
+    for start, n in kinds.permutations:
+        x = x.at[:, start : start + n].set(jnp.argsort(jnp.argsort(x[:, start : start + n])).astype(x.dtype))
+    return x
 
 
 def by_row(values: Rows, like: Table) -> Rows:

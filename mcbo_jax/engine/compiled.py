@@ -1,30 +1,24 @@
 """Runs of a JAX objective, which is compiled into the loop."""
 
-import functools
-from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mcbo_jax.engine import limits, loop, steps
 from mcbo_jax.engine.devices import workplace
-from mcbo_jax.engine.engine import Engine, Kept, Leg, first_state
+from mcbo_jax.engine.engine import Kept, Leg, PieceEngine, first_state
 from mcbo_jax.engine.plan import MOST_STEPS, Job, Plan, Setup
 from mcbo_jax.engine.result import Rows
 from mcbo_jax.engine.state import State
-from mcbo_jax.xla.compiler import compile_side_by_side
-from mcbo_jax.xla.traces import Traced, trace
 from mcbo_jax.xla.tracing import PyTree, Table, namespace
 
 _TAPE_BYTES, _TAPE_ENTRIES = 2**25, 256
 
 
-class CompiledEngine(Engine):
+class CompiledEngine(PieceEngine):
     def take_up(self, job: Job) -> None:
-        self._record = None if self.output.record is None else self._traced_record(job)
-        self.entry_bytes = limits.tree_bytes(self._record and self._record.code.outputs)
         super().take_up(job)
         step_bytes = job.plan.traits.proposals * limits.point_bytes(
             job.plan.facts, limits.aux_bytes(job.like)
@@ -40,7 +34,7 @@ class CompiledEngine(Engine):
         program, own = self.program(_start, self.output.keep, once=True), self.split(numbers)
         shared = self.place((key, origin))
         if program.is_new and not self.job.traced:
-            compile_side_by_side(self._lowered(self.setups[0], own[0], *shared))
+            self._prepare(self.setups[0], own[0], *shared)
         states, rows = zip(*self.call(program, own, *shared))
         if not self.output.keep:
             return Leg(list(states))
@@ -63,18 +57,19 @@ class CompiledEngine(Engine):
             list(after), records, tape.kept and self._made(tape.kept, states, list(after), start, stop)
         )
 
-    def _lowered(self, setup: Setup, *operands: PyTree) -> Iterator[jax.stages.Lowered]:
-        """The three programs of a solve, the largest first."""
-        start = self.program(_start, self.output.keep, once=True)
-        sharding = workplace(self.runs.mesh, self.job.home)
-        shapes = start.trace(setup, *operands).out_info[0]
-        state = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), shapes
+    def _prepare(self, setup: Setup, *operands: PyTree) -> None:
+        """Compile the three programs of a solve side by side."""
+        sharding, piece = (
+            workplace(self.runs.mesh, self.job.home),
+            self._piece(0, 0, range(0), setup.tol is None),
         )
-        piece = self._piece(0, 0, range(0), setup.tol is None)
-        yield self.program(loop.advance, self._shape).lower(setup, state, piece)
-        yield start.lower(setup, *operands)
-        yield self.finisher().lower(setup, state)
+        with ThreadPoolExecutor(3) as pool:
+            state = self.program(_start, self.output.keep, once=True).prepare(pool, setup, *operands)[0]
+            state = jax.tree.map(
+                lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=sharding), state
+            )
+            self.program(loop.advance, self._shape).prepare(pool, setup, state, piece)
+            self.finisher().prepare(pool, self.steady(setup), state)
 
     def _piece(self, start: int, stop: int, marks: range, lockstep: bool) -> loop.Piece:
         first, last, mark, every = np.array(
@@ -101,16 +96,6 @@ class CompiledEngine(Engine):
 
     def _room(self, entry_bytes: int) -> int:
         return int(np.clip(_TAPE_BYTES // (entry_bytes * self.runs.size + 1), 1, _TAPE_ENTRIES))
-
-    def _traced_record(self, job: Job) -> Traced:
-        facts, record = job.plan.facts, self.output.record
-        assert record is not None
-        like = functools.partial(jax.ShapeDtypeStruct, dtype=facts.dtype)
-        return trace(
-            lambda _, x, f: jax.tree.map(jnp.asarray, record(job.layout.decode(x), f)),
-            like((facts.n_agents, facts.n_variables)),
-            like((facts.n_agents, facts.n_objectives)),
-        )
 
 
 def _start(

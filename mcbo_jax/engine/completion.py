@@ -12,10 +12,8 @@ from mcbo_jax.engine import limits, steps
 from mcbo_jax.engine.plan import Job, Setup
 from mcbo_jax.engine.programs import numpy_rules, precision
 from mcbo_jax.engine.result import labels
-from mcbo_jax.methods.auto.method import AutoMCBO
 from mcbo_jax.methods.base import Method
 from mcbo_jax.methods.context import Facts
-from mcbo_jax.methods.mcbo.method import MCBO
 from mcbo_jax.methods.settings import unchecked_replace
 from mcbo_jax.methods.tuning import specialized, traits_of
 from mcbo_jax.model import checks, derivatives, tables
@@ -32,7 +30,7 @@ def knowing(job: Job, like: Values) -> Job:
     facts = check_form(job, like)
     like = jax.tree.map(lambda leaf: np.empty((0, *leaf.shape[1:]), leaf.dtype), like)
     with precision(facts.dtype):
-        method = specialized(with_dtype(job.method, facts.dtype), facts)
+        method = specialized(with_dtype(job.method, facts), facts)
     plan = dataclasses.replace(job.plan, facts=facts, traits=traits_of(job.method, facts))
     setup = job.setup._replace(method=method, preference=_preference(job, facts))
     job = job._replace(plan=plan, setup=setup, like=like)
@@ -45,7 +43,7 @@ def knowing(job: Job, like: Values) -> Job:
         found = objective_support(job, "Pass smooth=False.", second=False)
         forward_only = found.order is derivatives.Order.FORWARD_ONCE
         job = job._replace(plan=dataclasses.replace(plan, content=found.rules, forward_only=forward_only))
-    return job if type(method) in (AutoMCBO, MCBO) else _with_content(job, like)
+    return job if type(method) is plan.traits.built_in else _with_content(job, like)
 
 
 def check_form(job: Job, like: Values) -> Facts:
@@ -81,7 +79,7 @@ def objective_support(job: Job, way_out: str, *, second: bool) -> derivatives.Su
 def _preference(job: Job, facts: Facts) -> jax.Array | None:
     if job.prefer is None:
         return None
-    if not isinstance(job.method, AutoMCBO) or job.setup.weights is not None or facts.noisy:
+    if not traits_of(job.method, facts).prefers or job.setup.weights is not None:
         raise ValueError(
             "prefer moves the weights of AutoMCBO. With another method, weights= or noisy=, drop it."
         )
@@ -89,11 +87,10 @@ def _preference(job: Job, facts: Facts) -> jax.Array | None:
     return (wished * job.plan.signs(facts.n_objectives)).astype(facts.dtype)  # type: ignore[return-value]
 
 
-def with_dtype(method: Method, dtype: np.dtype) -> Method:
+def with_dtype(method: Method, facts: Facts) -> Method:
     """Its numbers as arrays of the solver's type. Only a user's own fields may hold more than one."""
-    built_in = {
-        field.name for cls in (AutoMCBO, MCBO) if isinstance(method, cls) for field in dataclasses.fields(cls)
-    }
+    base, dtype = traits_of(method, facts).built_in, facts.dtype
+    built_in = set() if base is None else {field.name for field in dataclasses.fields(base)}
 
     def cast(path: jax.tree_util.KeyPath, leaf: PyTree) -> Table:
         name = f"method{jax.tree_util.keystr(path)}"
@@ -138,11 +135,11 @@ def _with_content(job: Job, like: Values) -> Job:
     def rehearsal(setup: Setup, key: jax.Array, zero: jax.Array) -> PyTree:
         state = steps.empty(setup, key, key)
         for _ in range(2):
-            x = steps.ask(alone, setup, state)
+            x = (trials := steps.ask(alone, setup, state)).x
             values = jax.tree.map(
                 lambda leaf, x=x: jnp.full((len(x), *leaf.shape[1:]), zero, leaf.dtype), like
             )
-            state = steps.tell(alone, setup, state, x, values).state
+            state = steps.tell(alone, setup, state, trials, values).state
         sizes.append(len(x))
         return steps.finish(alone, setup, steps.review(alone, setup, state) if plan.traits.review else state)
 

@@ -83,6 +83,11 @@ def platform_of(mesh: Mesh | None, home: Sharding | None) -> str:
     return (_default_device() if home is None else next(iter(home.device_set))).platform
 
 
+def is_first_cpu(mesh: Mesh | None, home: Sharding | None) -> bool:
+    device = _default_device()
+    return mesh is None and home is None and device.platform == "cpu" and device.id == 0
+
+
 def _default_device() -> jax.Device:  # type: ignore[valid-type]
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen

@@ -1,6 +1,7 @@
 """The programs of a solve, applied to every chunk of runs."""
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable
 from typing import NamedTuple, TypeVar
@@ -13,14 +14,16 @@ from jax import Array
 from mcbo_jax.core.stopping import settled
 from mcbo_jax.engine import limits, steps
 from mcbo_jax.engine.devices import placed
-from mcbo_jax.engine.plan import Job, Plan, Setup
+from mcbo_jax.engine.plan import MOST_FOR_QUICK, Job, Plan, Setup
 from mcbo_jax.engine.programs import Program, precision, program
-from mcbo_jax.engine.result import Result, Rows, Status
+from mcbo_jax.engine.result import Outcome, Result, Rows, Status
 from mcbo_jax.engine.runs import Runs, for_each_run
 from mcbo_jax.engine.state import State, total
 from mcbo_jax.methods.base import Method
 from mcbo_jax.model.auxiliary import decoded
+from mcbo_jax.xla.compiler import Effort
 from mcbo_jax.xla.random import threefry
+from mcbo_jax.xla.traces import Traced, trace
 from mcbo_jax.xla.tracing import PyTree, Table
 
 T = TypeVar("T")
@@ -51,10 +54,9 @@ class Leg(NamedTuple):
     kept: Kept | None = None
 
 
-class Engine(abc.ABC):
-    """`vary` gives each run its own numbers in the method, which has a row for each."""
+class Engine:
+    """What all ways of driving a job share. `vary` gives each run its own numbers in the method."""
 
-    most_steps: int  # in one call of `advance`
     entry_bytes = 0  # of one record
 
     def __init__(
@@ -66,7 +68,6 @@ class Engine(abc.ABC):
         vary: Callable[[Method], Method] = lambda method: method,
     ) -> None:
         self.runs, self.n_runs, self.output, self._vary = runs, n_runs, output, vary
-        self.ended = np.zeros(n_runs if self.batched else (), bool)  # runs that have nothing left to evaluate
         self.take_up(job)
 
     @property
@@ -81,34 +82,56 @@ class Engine(abc.ABC):
         self.setups = [shared._replace(method=chunk) for chunk in self.place(self.split(methods))]
         self._programs: dict[Hashable, Program] = {}
 
-    @abc.abstractmethod
-    def start(self, key: Table, origin: np.ndarray, numbers: np.ndarray | None) -> Leg:
-        """Run number i has the key `jax.random.fold_in(key, i)`."""
-
-    @abc.abstractmethod
-    def advance(self, states: list[State], start: int, stop: int, marks: range, lockstep: bool) -> Leg:
-        """Go on to step `stop`, and record at the marks. `lockstep` tells that all runs are at `start`."""
-
     def resume(self, state: State) -> list[State]:
         """The chunks of a state that an earlier call left."""
-        return self.place(self.split(state))
+        return self.place(self.split(state.bare()))
 
-    def saved(self, states: list[State]) -> State:
-        return self.join(states)
+    def first_states(self, key: Table, origin: np.ndarray, numbers: np.ndarray | None) -> list[State]:
+        """For runs that are not under one `vmap`. Run number i has the key `jax.random.fold_in(key, i)`."""
+        keys = [key] if numbers is None else np.stack(threefry(key, np.uint32(0), numbers), axis=1)
+        return [steps.empty(self.job.setup, own, origin) for own in keys]
 
     def program(self, function: Callable[..., PyTree], *static: Hashable, once: bool = False) -> Program:
         """`function(*static, plan, setup, own, *shared)`, lifted over the runs of a chunk."""
-        name = function, static, self.runs, once
+        return self._program(self.job, function, static, once)
+
+    def own_program(self, function: Callable[..., PyTree], *static: Hashable, once: bool = False) -> Program:
+        """Likewise, for one that takes a `steady` setup, and so serves any objective and any starting points."""
+        job = self.job
+        plan = dataclasses.replace(job.plan, n_first=0, effort=self.own_effort)
+        return self._program(job._replace(plan=plan, setup=self.steady(job.setup)), function, static, once)
+
+    @property
+    def own_effort(self) -> Effort:
+        plan = self.job.plan
+        return plan.traits.effort if plan.facts.n_variables <= MOST_FOR_QUICK else Effort.FULL
+
+    def steady(self, setup: Setup) -> Setup:
+        """Without what only the first sample needs, and without the objective unless the method differentiates it."""
+        objective = setup.objective if self.job.plan.traits.gradients else None
+        return setup._replace(x0=None, f0=None, objective=objective)  # type: ignore[arg-type]
+
+    def _program(
+        self, job: Job, function: Callable[..., PyTree], static: tuple[Hashable, ...], once: bool
+    ) -> Program:
+        runs = Runs() if self.runs.apart else self.runs
+        name = function, static, runs, once
         if name not in self._programs:
-            lifted = self.runs.lift(functools.partial(function, *static, self.job.plan))
-            self._programs[name] = program(self.job, name, lifted, once=once and not self.batched)
+            lifted = runs.lift(functools.partial(function, *static, job.plan))
+            self._programs[name] = program(job, name, lifted, once=once and runs.width is None)
         return self._programs[name]
 
     def finisher(self) -> Program:
         """Beyond two objectives, picking even points is real work."""
-        return self.program(steps.finish, once=self.job.plan.facts.n_objectives <= 2)
+        return self.own_program(steps.finish, once=self.job.plan.facts.n_objectives <= 2)
 
-    def call(self, program: Program, own: list[PyTree], *shared: PyTree) -> list[PyTree]:
+    def call_own(self, program: Program, own: list[PyTree]) -> list[PyTree]:
+        return self.call(lambda setup, chunk: program(self.steady(setup), chunk), own)
+
+    def outcomes(self, states: list[State]) -> list[Outcome]:
+        return self.call_own(self.finisher(), states)
+
+    def call(self, program: Callable[..., PyTree], own: list[PyTree], *shared: PyTree) -> list[PyTree]:
         if self.job.traced:
             return [program(setup, chunk, *shared) for setup, chunk in zip(self.setups, own)]
         return self.runs.each(lambda setup, chunk: program(setup, chunk, *shared), self.setups, own)
@@ -130,12 +153,11 @@ class Engine(abc.ABC):
             return np.ones(np.shape(state.step), bool)
         return ~np.asarray(settled(jax.device_get(state.stopping.gains), tol))
 
-    def has_agents(self, state: State) -> bool:
-        return True
-
     def agents(self, states: list[State]) -> tuple[PyTree, Table]:
         """As `record` and `callback` see them, in NumPy."""
-        rows = jax.tree.map(np.array, self.join(self.call(self.program(steps.agents), states)))
+        rows = jax.tree.map(
+            np.array, self.join(self.call_own(self.own_program(steps.agents, once=True), states))
+        )
         return self.job.layout.decode(rows.x), rows.fun
 
     def check_size(self) -> None:
@@ -149,20 +171,25 @@ class Engine(abc.ABC):
             evaluations = self.n_runs * (job.plan.n_first + job.n_steps * job.plan.traits.proposals)
             limits.check_kept(limits.point_bytes(job.plan.facts, aux), evaluations * self.output.keep)
 
-    def result(self, states: list[State], early: Status | None = None) -> Result:
-        """The user's view. `early` is why the runs end before their budget does."""
-        job = self.job
-        (rows, weights, status), state = (
-            self.join(self.call(self.finisher(), states)),
-            self.saved(states),
-        )
-        n_steps = state.step
+    def result(self, states: list[State], early: Status | None = None, saved: State | None = None) -> Result:
+        """The user's view. `early` is why the runs end before their budget does.
+
+        `saved` is the state to go on from, if that is not the one that is shown.
+        """
+        job, whole = self.job, self.join(states)
+        rows, weights, status, noise = self.join(self.outcomes(states))
+        state = (saved or whole).replace(description=job.description, is_paced=job.is_paced)
+        n_steps = whole.step
         if not job.traced:  # on a known array, each JAX operation would be compiled by itself
-            rows, weights, status, n_steps = jax.tree.map(np.array, (rows, weights, status, n_steps))
+            rows, weights, status, noise, n_steps = jax.tree.map(
+                np.array, (rows, weights, status, noise, n_steps)
+            )
             if early is not None:
-                status = np.where((status == Status.BUDGET) & (n_steps < job.n_steps), early, status)
-            status = np.where(self.ended & (status <= Status.CONVERGED), Status.EXHAUSTED, status)
+                status = np.where((status == Status.BUDGET) | (early == Status.RUNNING), early, status)
             status, n_steps = status.astype(np.int32)[()], n_steps[()]
+        if not rows.fun.shape[-1]:  # nothing has told the number of objectives but their names
+            weights = np.zeros((*rows.violation.shape, len(job.plan.names or ())), rows.fun.dtype)
+            rows = rows._replace(fun=weights + np.inf)
         rows, weights, feasible = self.delivered((self.shown(rows), weights, rows.violation == 0))
         m = rows.fun.shape[-1]
         return Result(
@@ -172,11 +199,12 @@ class Engine(abc.ABC):
             feasible=feasible,
             violation=rows.violation,
             n_steps=n_steps,
-            n_evals=total(state.evals),
-            n_failed=total(state.failed),
-            n_grads=total(state.grads),
+            n_evals=total(whole.evals),
+            n_failed=total(whole.failed),
+            n_grads=total(whole.grads),
             status=status,
             aux=rows.aux,
+            noise=noise,
             state=jax.tree.map(np.array, state) if job.in_numpy else state,
             names=job.plan.names,
             maximize=tuple(int(k) for k in np.flatnonzero(job.plan.signs(m) < 0)) if m else (),
@@ -191,6 +219,35 @@ class Engine(abc.ABC):
             return tree
         return jax.tree.map(
             lambda a: jax.device_put(a, self.job.home) if isinstance(a, np.ndarray) else a, tree
+        )
+
+
+class PieceEngine(Engine, abc.ABC):
+    """One that takes many steps of a JAX objective in a call."""
+
+    most_steps: int
+
+    @abc.abstractmethod
+    def start(self, key: Table, origin: np.ndarray, numbers: np.ndarray | None) -> Leg:
+        """Evaluate the first sample. Run number i has the key `jax.random.fold_in(key, i)`."""
+
+    @abc.abstractmethod
+    def advance(self, states: list[State], start: int, stop: int, marks: range, lockstep: bool) -> Leg:
+        """Go on to step `stop`, and record at the marks. `lockstep` tells that all runs are at `start`."""
+
+    def take_up(self, job: Job) -> None:
+        self._record = None if self.output.record is None else self._traced_record(job)
+        self.entry_bytes = limits.tree_bytes(self._record and self._record.code.outputs)
+        super().take_up(job)
+
+    def _traced_record(self, job: Job) -> Traced:
+        facts, record = job.plan.facts, self.output.record
+        assert record is not None
+        like = functools.partial(jax.ShapeDtypeStruct, dtype=facts.dtype)
+        return trace(
+            lambda _, x, f: jax.tree.map(jnp.asarray, record(job.layout.decode(x), f)),
+            like((facts.n_agents, facts.n_variables)),
+            like((facts.n_agents, facts.n_objectives)),
         )
 
 

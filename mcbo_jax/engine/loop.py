@@ -57,7 +57,7 @@ class _Carry(NamedTuple):
 def advance(shape: Shape, plan: Plan, setup: Setup, state: State, piece: Piece) -> tuple[State, Tape]:
     """Step until `piece.stop`."""
     review = plan.traits.review
-    period, phase = (_BLOCK, 0) if review is None else (review.period, review.phase)
+    period, phase = (_BLOCK, 0) if review is None else review.rhythm
 
     def going(stop: Array) -> Callable[[_Carry], Array]:
         return lambda at: (at.done < stop) & ~jnp.asarray(steps.stopped(setup, at.state))

@@ -20,9 +20,11 @@ from mcbo_jax.model.layout import Layout
 from mcbo_jax.model.objective import Objective
 from mcbo_jax.model.problem import Problem, objective_signs
 from mcbo_jax.xla.compiler import Effort
+from mcbo_jax.xla.traces import Traced
 from mcbo_jax.xla.tracing import PyTree
 
 MOST_STEPS = 2**31 - 64
+MOST_FOR_QUICK = 128  # with more variables, kernels are large enough to be worth the compiler's full effort
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,8 +35,8 @@ class Plan:
     traits: Traits
     n_first: int  # the points that are evaluated before the first step
     maximize: tuple[int, ...]
-    names: tuple[str, ...] | None
-    platform: str | None  # None under a caller's transformation, which may be lowered for any
+    names: tuple[str, ...] | None = dataclasses.field(compare=False)  # they shape no program
+    platform: str | None = None  # None under a caller's transformation, which may be lowered for any
     shards: int = 1  # over how many devices the agents are spread
     effort: Effort = Effort.FULL  # of the compiler, on a CPU
     unrolled: bool = False
@@ -57,12 +59,14 @@ class Setup(NamedTuple):
     tolerance: Array
     objective: Objective | Callback | None  # None if Python evaluates the points, between `ask` and `tell`
     tol: Array | None = None
+    allowed: Traced | None = None  # the user's rule, where the points do not pass through Python
 
 
 class Budget(NamedTuple):
     n_steps: int = 0
     max_evals: float = math.inf
     open_ended: bool = False  # whether the clock or a callback may end the run long before
+    spent: tuple[int, int] | None = None  # the steps and evaluations of an earlier call
 
 
 class Job(NamedTuple):
@@ -81,17 +85,24 @@ class Job(NamedTuple):
     budget: Budget = Budget()
     like: Values | None = None  # the form of the objective's values, once that is known
     closes_over_tracers: bool = False  # whether a user's own method does
+    in_python: bool = False  # whether Python must see each point of a JAX objective
+    description: str | None = None
 
     @property
     def n_steps(self) -> int:
         """Of two limits, the smaller holds."""
-        affordable = (self.budget.max_evals - self.plan.n_first) / self.plan.traits.proposals
+        steps, evals = self.budget.spent or (0, self.plan.n_first)
+        affordable = steps + (self.budget.max_evals - evals) / self.plan.traits.proposals
         return int(min(self.budget.n_steps, affordable))
 
     @property
     def stepwise(self) -> bool:
         """Whether Python evaluates the points."""
-        return self.setup.objective is None
+        return self.setup.objective is None or self.in_python
+
+    @property
+    def is_paced(self) -> bool:
+        return self.plan.facts.batch > 0
 
     @property
     def in_numpy(self) -> bool:

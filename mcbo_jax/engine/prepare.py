@@ -1,21 +1,25 @@
 """From a request to a job. Everything that can be checked before a program is compiled is checked here."""
 
 import dataclasses
+import math
 
 import numpy as np
 from jax.sharding import Mesh
 
 from mcbo_jax.engine import devices, limits
 from mcbo_jax.engine.completion import check_form, knowing, with_dtype
-from mcbo_jax.engine.plan import Job, Plan, Setup
-from mcbo_jax.engine.request import Request, checked_method, given_values, number_of_agents
+from mcbo_jax.engine.plan import MOST_FOR_QUICK, Job, Plan, Setup
+from mcbo_jax.engine.request import Request, checked_method, number_of_agents
 from mcbo_jax.methods.context import Facts
-from mcbo_jax.methods.tuning import Traits, traits_of
+from mcbo_jax.methods.tuning import Pace, Traits, paced, traits_of
 from mcbo_jax.model import checks, tables
+from mcbo_jax.model.description import describe
 from mcbo_jax.model.host import Callback, make_callback
 from mcbo_jax.model.objective import Objective, trace_objective
 from mcbo_jax.model.problem import Problem, placed_bounds
-from mcbo_jax.model.space import make_box, make_space
+from mcbo_jax.model.rules import traced_rule
+from mcbo_jax.model.space import make_box
+from mcbo_jax.model.starts import started
 from mcbo_jax.xla.compiler import Effort
 from mcbo_jax.xla.fingerprint import is_slight
 from mcbo_jax.xla.tracing import PyTree, default_dtype, is_traced, namespace
@@ -42,19 +46,23 @@ def prepare(
         raise TypeError(
             f"args must be a tuple, got {type(args).__name__}. For one value, pass args=(value,)."
         )
-    layout, *_ = space = make_space(problem.lower, problem.upper, problem.integer, request.x0)
+    space, f0 = started(problem, request.x0, request.f0)
+    layout = space.layout
     weights = None if request.weights is None else checks.simplex_rows(request.weights)
     n = number_of_agents(request.n_agents, weights)
-    traced = traced or is_traced(space[1:], args, method, weights, request.f0, request.prefer)
+    traced = traced or is_traced(space[1:], args, method, weights, f0, request.prefer)
     host = problem.host or problem.fun is None
     dtype = np.dtype(dtype or (np.float64 if host and not traced else default_dtype()))
     facts = Facts(
         n, layout.size, dtype, discrete=layout.discrete, host=host, noisy=problem.noisy, smooth=problem.smooth
     )
+    pace = request.pace._replace(
+        in_python=not traced and mesh is None and not problem.smooth, known=0 if f0 is None else len(space.x0)
+    )
+    facts = paced(method, facts, pace)
     traits, box = traits_of(method, facts), make_box(space, dtype)
     limits.check_runs(facts, traits)
-    f0 = None if request.f0 is None else given_values(problem, request.f0, len(space.x0))
-    n_first = max(n, len(space.x0)) if f0 is None else max(n - len(space.x0), 0)
+    n_first = _first_sample_size(facts, traits, pace, len(space.x0))
     shards = mesh.size if mesh is not None and spread_agents else 1
 
     objective: Objective | Callback | None = None
@@ -63,6 +71,12 @@ def prepare(
         objective = trace_objective(problem, layout, args, rows, dtype)
     elif traced and problem.fun is not None:
         objective = make_callback(problem, layout, args, (box.sample_lower + box.sample_upper) / 2)
+
+    rule = (
+        traced_rule(problem, space, box, in_python=pace.in_python, is_host=host)
+        if not host or traced
+        else None
+    )
 
     def cast(value: PyTree) -> PyTree:
         return None if value is None else namespace(value).asarray(value, dtype)
@@ -74,7 +88,7 @@ def prepare(
     plan = Plan(
         facts, traits, n_first, problem.maximize, problem.names, platform=None, shards=shards, effort=effort
     )
-    with_dtype(method, dtype)  # for its checks
+    with_dtype(method, facts)  # for its checks
     setup = Setup(
         method=None,
         box=box,
@@ -84,8 +98,11 @@ def prepare(
         preference=None,
         tolerance=cast(problem.tolerance),
         objective=objective,
+        allowed=rule,
     )
     job = Job(plan, setup, problem, layout, args, method, request.prefer, traced, mesh, home)
+    needs_python = facts.surrogate > 0 or (problem.allowed is not None and rule is None)
+    job = job._replace(in_python=needs_python and not host, description=describe(problem, layout))
     like = f0 if objective is None else objective.like
     if like is None and problem.n_outputs:
         check_form(job, tables.failures(0, problem.n_outputs))
@@ -95,10 +112,23 @@ def prepare(
 
 def as_traced(job: Job, traced: bool) -> Job:
     platform = None if traced else devices.platform_of(job.mesh, job.home)
+    if traced and job.in_python:
+        raise ValueError(
+            "surrogate=True, and a rule in allowed= that JAX cannot trace, do not work under jit, vmap or grad. "
+            "Drop them there, or write the rule with jax.numpy."
+        )
     return job._replace(traced=traced, plan=dataclasses.replace(job.plan, platform=platform))
+
+
+def _first_sample_size(facts: Facts, traits: Traits, pace: Pace, n_starts: int) -> int:
+    size = int(min(traits.first_sample, max(pace.max_evals // 2, 2), pace.max_evals)) or facts.n_agents
+    size = max(size - pace.known, 0) if pace.known else max(size, n_starts)
+    if traits.trials and pace.is_free and not facts.host and size < pace.max_evals < math.inf:
+        size += int(pace.max_evals - size) % traits.proposals  # a compiled run takes whole steps only
+    return size
 
 
 def _effort(facts: Facts, traits: Traits, objective: Objective | Callback | None) -> Effort:
     """What suits the method's kernels, unless the objective has real work in it."""
     is_light = not isinstance(objective, Objective) or all(is_slight(t.code.jaxpr) for t in objective.traces)
-    return traits.effort if is_light and facts.n_variables <= 128 else Effort.FULL
+    return traits.effort if is_light and facts.n_variables <= MOST_FOR_QUICK else Effort.FULL

@@ -11,10 +11,10 @@ from jax.sharding import Mesh
 from mcbo_jax.engine.plan import MOST_STEPS, Budget, Job
 from mcbo_jax.methods.auto.method import AutoMCBO
 from mcbo_jax.methods.base import Method
-from mcbo_jax.model import checks, tables
+from mcbo_jax.methods.tuning import Pace
+from mcbo_jax.model import checks
 from mcbo_jax.model.arguments import Arguments
-from mcbo_jax.model.evaluation import Values
-from mcbo_jax.model.outputs import Reader
+from mcbo_jax.model.pool import workers_of
 from mcbo_jax.model.problem import Problem
 from mcbo_jax.xla.tracing import PyTree, Table, namespace
 
@@ -32,6 +32,7 @@ class Request(NamedTuple):
     weights: PyTree = None
     f0: PyTree = None
     prefer: PyTree = None
+    pace: Pace = Pace()
 
 
 def with_budget(job: Job, n_steps: object, max_evals: object, tol: PyTree) -> Job:
@@ -57,7 +58,28 @@ def fitting_swarm(n_agents: int | None, weights: PyTree, max_evals: object) -> i
     return None if not 0 < evals < DEFAULT_AGENTS else max(evals // 5, min(evals, 2))
 
 
-def check_runnable(problem: Problem, mesh: Mesh | None) -> None:
+def pace_for(problem: Problem, max_evals: object, is_free: bool, workers: int | None = None) -> Pace:
+    """`is_free` tells whether the user left `n_agents`, `weights` and `n_steps` out."""
+    at_once = workers or (
+        1 if (executor := getattr(problem, "executor", None)) is None else workers_of(executor)
+    )
+    return Pace(
+        math.inf if max_evals is None else checks.whole("max_evals", max_evals, 0), is_free, at_once=at_once
+    )
+
+
+def check_timeout_works(problem: Problem, workers: int | None = None) -> None:
+    if problem.timeout is not None and problem.executor is None and workers is None:
+        raise ValueError(
+            "timeout needs an executor or workers, since a call in this thread cannot be left behind. "
+            "Pass host=True and workers=1 as well."
+        )
+
+
+def check_runnable(problem: Problem, mesh: Mesh | None, workers: int | None = None) -> None:
+    check_timeout_works(problem, workers)
+    if workers is not None and not problem.host:
+        raise ValueError("workers runs Python objectives only. Pass host=True as well, or drop it.")
     if problem.fun is None:
         raise ValueError("This problem has no fun. Evaluate its points yourself, with Solver.ask and tell.")
     if problem.host and mesh is not None:
@@ -92,27 +114,3 @@ def number_of_agents(given: object, weights: Table | None) -> int:
     if weights is not None and len(weights) != n:
         raise ValueError(f"weights has {len(weights)} rows, but n_agents = {n}. Pass one row for each agent.")
     return n
-
-
-def given_values(problem: Problem, f0: PyTree, n: int) -> Values | None:
-    """With `has_aux`, f0 may come with its aux or without."""
-    if not n:
-        raise ValueError("f0 holds the values of the points in x0. Pass x0 as well.")
-    first = f0[0] if isinstance(f0, list) and f0 else f0
-    has_aux = problem.has_aux and type(first) is tuple and len(first) == 2 and not np.isscalar(first[0])
-    reader = Reader(problem.names, has_aux)
-    try:
-        if (
-            n == 1
-            and all(np.ndim(leaf) < 2 for leaf in jax.tree.leaves(f0))
-            and not isinstance(first, np.ndarray | list)
-        ):
-            f0 = [f0]
-        elif n == 1 and getattr(f0, "ndim", 0) == 1:
-            f0 = f0[None]
-        values = tables.told(reader, f0, n, None)
-    except (ValueError, TypeError) as error:
-        raise type(error)(f"f0 must hold what fun gave at each of the {n} points in x0. {error}") from None
-    if values is None:
-        raise ValueError("Every value in f0 is missing. Leave f0 out, and those points are evaluated.")
-    return values

@@ -2,6 +2,8 @@
 
 import dataclasses
 import enum
+import html
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import jax
@@ -11,14 +13,28 @@ from jax import Array
 from mcbo_jax.engine.columns import columns_of, merged
 from mcbo_jax.engine.registry import STATIC, as_pytree
 from mcbo_jax.engine.state import State
+from mcbo_jax.model.description import inner_columns
 from mcbo_jax.model.layout import map_points
 from mcbo_jax.xla.tracing import PyTree, Table, is_key, is_traced
 
 _MOST_FOR_MOOCORE = 255
+_SHOWN_ROWS, _SHOWN_COLUMNS = 8, 12
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. All are successes but `INFEASIBLE`, `FAILED` and `NEGATIVE`."""
+    """Why a run ended. `Result.message` says it in words.
+
+    Attributes:
+        BUDGET: The budget is spent.
+        CONVERGED: The front stopped improving by more than `tol`.
+        INFEASIBLE: No feasible point was found. Not a success.
+        FAILED: Every evaluation failed. Not a success.
+        NEGATIVE: `MCBO` met negative objectives. Not a success.
+        STOPPED: A callback, Ctrl-C or an exception ended the run.
+        TIME: `max_time` is up.
+        EXHAUSTED: Every point of the space has been evaluated.
+        RUNNING: The run had not ended when this checkpoint was written. Not yet a success.
+    """
 
     BUDGET = 0
     CONVERGED = 1
@@ -28,6 +44,7 @@ class Status(enum.IntEnum):
     STOPPED = 5
     TIME = 6
     EXHAUSTED = 7
+    RUNNING = 8
 
 
 _MESSAGES = {
@@ -42,6 +59,7 @@ _MESSAGES = {
     Status.STOPPED: "The run was stopped early, by callback or by an exception.",
     Status.TIME: "The time, max_time, is up.",
     Status.EXHAUSTED: "Every point of the space has been evaluated.",
+    Status.RUNNING: "The run had not ended when this was saved. Repeat the call to go on with it.",
 }
 
 
@@ -60,6 +78,7 @@ class Outcome(NamedTuple):
     rows: Rows
     weights: Array
     status: Array
+    noise: Array | None
 
 
 def labels(names: tuple[str, ...] | None, m: int) -> list[str]:
@@ -73,16 +92,23 @@ class Result:
 
     Attributes:
         x: N x d positions, or the pytree of the variables with a leading axis.
-        fun: N x m objective values, in the user's units and signs. Infinite where a call failed.
-        weights: the weights of each row's sub-problem.
-        feasible, violation: whether each row meets the constraints, and its scaled distance from that.
-        n_steps, n_evals, n_failed, n_grads: counted from the very start of the run.
-        status, success, message: why the run ended; see `Status`.
-        history, history_steps: what `record` returned, stacked, and the step of each entry.
-        aux: with `has_aux`, what else `fun` returned for each row.
-        evaluated: with `keep`, the `x`, `fun`, `violation` and `aux` of every evaluation, in order.
-        state: what `resume=` and `Solver` go on from.
-        names, maximize: the objectives' names, and the indices of those that are maximized.
+        fun: N x m objective values, in your units and signs. They are infinite where a call failed.
+        weights: The weights of each row's sub-problem.
+        feasible: Whether each row meets the constraints.
+        violation: Each row's scaled distance from meeting them.
+        n_steps: The steps since the very start of the run.
+        n_evals: Likewise the evaluations.
+        n_failed: How many of those failed.
+        n_grads: How many Jacobians were computed, with `smooth=True`.
+        status: Why the run ended, as a `Status`.
+        history: What `record` returned, stacked.
+        history_steps: The step of each entry of the history.
+        aux: With `has_aux`, what else `fun` returned for each row.
+        evaluated: With `keep`, the `x`, `fun`, `violation` and `aux` of every evaluation, in order.
+        noise: With `noisy=True`, the estimated standard deviation of one evaluation of each objective.
+        state: What `resume=` and `Solver` go on from.
+        names: The objectives' names.
+        maximize: The indices of the objectives that are maximized.
     """
 
     x: PyTree
@@ -103,13 +129,17 @@ class Result:
     aux: PyTree = None
     evaluated: Rows | None = None
     n_grads: Table | None = None
+    noise: Table | None = None
 
     @property
     def success(self) -> Table:
-        return (self.status <= Status.CONVERGED.value) | (self.status > Status.NEGATIVE.value)
+        """Whether the run has ended with feasible points."""
+        has_stopped = (self.status > Status.NEGATIVE.value) & (self.status < Status.RUNNING.value)
+        return (self.status <= Status.CONVERGED.value) | has_stopped
 
     @property
     def message(self) -> str:
+        """The status in words, with advice if the run did not succeed."""
         if is_traced(self.status):
             return "The status is not known inside a JAX transformation."
         if np.max(self.n_steps) < 0:
@@ -120,20 +150,42 @@ class Result:
         return " ".join(f"{n} of {counts.sum()} runs: {_MESSAGES[Status(c)]}" for c, n in zip(codes, counts))
 
     def pareto(self) -> tuple[PyTree, np.ndarray]:
-        """The distinct, finite, feasible, non-dominated `(x, f)` in NumPy, by rising first objective.
+        """The distinct, finite, feasible and non-dominated points, by rising first objective.
 
-        Several runs are pooled. For one of them, use `run(i).pareto()`.
+        Several runs are pooled; for one of them, use `run(i).pareto()`. If the values are noisy, a point is
+        dropped only if another beats it by more than `noise` in every objective.
+
+        Returns:
+            `(x, f)` in NumPy.
+
+        Raises:
+            TypeError: Inside `jit` or `grad`, where the number of points must be fixed.
         """
         return self._pareto_rows((self.x, self.fun))
 
     def table(self) -> dict[str, np.ndarray]:
-        """The points of `pareto()` as columns for `pandas.DataFrame`: variables, objectives, and then aux."""
+        """The points of `pareto()` as columns, which `pandas.DataFrame`, `x0` and `f0` take.
+
+        Returns:
+            The variables, the objectives and then the aux, by name.
+        """
         x, f, aux = self._pareto_rows((self.x, self.fun, self.aux))
         objectives = dict(zip(labels(self.names, f.shape[1]), f.T))
-        return merged({"x": columns_of(x, "x"), "f": objectives, "aux": columns_of(aux, "aux")})
+        inner = inner_columns(self.state and self.state.description)
+        return merged({"x": columns_of(x, "x", inner=inner), "f": objectives, "aux": columns_of(aux, "aux")})
 
     def run(self, *index: int | slice) -> Self:
-        """One run of several, by its index along the leading axes."""
+        """One run of several.
+
+        Args:
+            *index: Its place along the leading axes.
+
+        Returns:
+            A result without those axes.
+
+        Raises:
+            IndexError: If there is no such run.
+        """
         if len(index) > np.ndim(self.status):
             raise IndexError(
                 f"Got {len(index)} indices for a result with {np.ndim(self.status)} axes of runs."
@@ -157,7 +209,7 @@ class Result:
             f = np.asarray(pooled(self.fun))
             rows = np.flatnonzero(np.ravel(self.feasible) & np.isfinite(f).all(axis=1))
             if len(rows):
-                rows = rows[_non_dominated(costs(self, f[rows]))]
+                rows = rows[_not_clearly_dominated(costs(self, f[rows]), self.noise)]
                 rows = rows[np.argsort(f[rows, 0], kind="stable")]
             return map_points(lambda leaf: pooled(leaf)[rows], tree)
 
@@ -174,10 +226,40 @@ class Result:
             lines.append(f"  {label}{sense}: {column.min():.4g} to {column.max():.4g}")
         return "\n".join([*lines, f"  {self.message})"])
 
+    def _repr_html_(self) -> str | None:
+        """For a notebook: the summary, and the first rows of the table."""
+        if is_traced(self) or not isinstance(self.status, np.ndarray | np.generic | jax.Array):
+            return None
+        table = self.table()
+        n = len(next(iter(table.values()), ()))
+        columns = dict(
+            list(table.items())[: _SHOWN_COLUMNS // 2] + list(table.items())[-_SHOWN_COLUMNS // 2 :]
+        )
+
+        def row(tag: str, cells: Iterable[object]) -> str:
+            texts = (f"{cell:.4g}" if isinstance(cell, float | np.floating) else str(cell) for cell in cells)
+            return "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts) + "</tr>"
+
+        body = "".join(
+            row("td", cells) for cells in zip(*(column[:_SHOWN_ROWS] for column in columns.values()))
+        )
+        size = f"table() has {n:,} rows and {len(table):,} columns."
+        return f"<pre>{html.escape(repr(self))}</pre><table>{row('th', columns)}{body}</table><p>{size}</p>"
+
 
 def costs(result: Result, f: np.ndarray) -> np.ndarray:
     """Values with the signs under which every objective of the result is minimized."""
     return f.astype(float) * np.where(np.isin(np.arange(f.shape[-1]), result.maximize), -1, 1)
+
+
+def _not_clearly_dominated(f: np.ndarray, noise: Table | None) -> np.ndarray:
+    front = _non_dominated(f)
+    if noise is None or not np.any(noise):
+        return front
+    better = f[front] + np.reshape(noise, (-1, f.shape[1])).mean(axis=0)
+    distinct, rows = np.unique(f, axis=0, return_index=True)
+    is_beaten = np.array([(better <= row).all(axis=1).any() for row in distinct])
+    return np.union1d(front, rows[~is_beaten])
 
 
 def _non_dominated(f: np.ndarray) -> np.ndarray:

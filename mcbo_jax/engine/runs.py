@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from mcbo_jax.engine import limits
-from mcbo_jax.engine.devices import by_shards, on_mesh, platform_of
+from mcbo_jax.engine.devices import by_shards, is_first_cpu, on_mesh, platform_of
 from mcbo_jax.engine.plan import Job, Setup
 from mcbo_jax.xla.arrays import map_rows, padded
 from mcbo_jax.xla.tracing import PyTree, is_traced, namespace
@@ -28,6 +28,9 @@ class Runs:
     width: int | None = None  # runs under one `vmap`
     size: int = 1  # runs in one call
     workers: int = 1  # calls at once
+    apart: bool = (
+        False  # whether each chunk is one run without a leading axis, as a single run's programs take it
+    )
 
     def lift(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """From `function(setup, own, *shared)` to one whose method and `own` have a row for each run."""
@@ -53,6 +56,8 @@ class Runs:
         """Chunks of equal size, from n runs; the last run is repeated to fill the last."""
         if self.width is None:
             return [tree]
+        if self.apart:
+            return [jax.tree.map(lambda leaf, i=i: np.asarray(leaf)[i, ...], tree) for i in range(n)]
         tree = jax.tree.map(
             lambda leaf: padded(leaf if is_traced(leaf) else np.asarray(leaf), self.size), tree
         )
@@ -61,6 +66,8 @@ class Runs:
     def join(self, chunks: list[T], n: int) -> T:
         if self.width is None:
             return chunks[0]
+        if self.apart:
+            return jax.tree.map(lambda *leaves: np.stack(leaves), *chunks)
         return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves)[:n], *chunks)
 
     def each(self, function: Callable[..., PyTree], *chunks: list[PyTree]) -> list[PyTree]:
@@ -100,14 +107,25 @@ def in_chunks(job: Job, width: int, rounds: int = 1) -> Runs:
     if job.mesh is not None:
         return Runs(job.mesh, width, width * rounds * job.mesh.size)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return Runs(None, width, width * rounds, cores if job.plan.platform == "cpu" and not job.stepwise else 1)
+    if job.stepwise or is_split(job):
+        return Runs(None, 1, 1, 1 if job.stepwise else cores, apart=True)
+    return Runs(None, width, width * rounds, cores if job.plan.platform == "cpu" else 1)
+
+
+def is_split(job: Job) -> bool:
+    """Whether a JAX objective is compiled apart from the method, so that an edit of it costs little.
+
+    It depends on the request alone, and not on what is stored, because the two ways may round differently.
+    """
+    facts, traits = job.plan.facts, job.plan.traits
+    is_small = facts.n_agents <= 1024 and facts.n_agents * facts.n_variables <= 2**17
+    is_plain = traits.trials is not None and not (traits.gradients or job.stepwise or job.traced)
+    return is_small and is_plain and is_first_cpu(job.mesh, job.home)
 
 
 def arrange(job: Job, n_runs: int | None) -> Runs:
     if n_runs is None:
         return Runs(job.mesh)
-    if job.stepwise:  # in lock-step, so that an executor gets all the points at once
-        return Runs(None, n_runs, n_runs)
     each = -(-n_runs // (1 if job.mesh is None else job.mesh.size))
     chunks = -(-each // best_width(job))
     return in_chunks(job, -(-each // chunks), chunks if job.traced else 1)

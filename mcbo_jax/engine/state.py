@@ -10,9 +10,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from mcbo_jax.core.stopping import StoppingState
-from mcbo_jax.core.types import Points, Weights
+from mcbo_jax.engine.queue import Queue
 from mcbo_jax.model.evaluation import Values, Widths
-from mcbo_jax.model.ledger import Entries
+from mcbo_jax.model.ledger import Ledger
 from mcbo_jax.model.tables import failures
 from mcbo_jax.xla.tracing import PyTree, Table, is_traced
 
@@ -22,15 +22,6 @@ class Witness(NamedTuple):
 
     x: Array
     values: Values  # infinite where they were NaN
-
-
-class Inheritance(NamedTuple):
-    """What an earlier release's `AutoMCBO` left. The present method starts from these points."""
-
-    agents: Points
-    others: tuple[Points, ...]
-    weights: Weights | None
-    unused: dict[str, PyTree]  # the rest of the file, so that saving it again loses nothing
 
 
 @jax.tree_util.register_dataclass
@@ -51,9 +42,17 @@ class State:
     scale: Array | None = None  # of each constraint
     stopping: StoppingState | None = None
     witness: Witness | None = None
-    asked: Table | None = None
-    ledger: Entries | None = None  # it stays on the host, and so is here only in a result
     widths: Widths | None = dataclasses.field(default=None, metadata={"static": True})
+    # The rest never enters a program. See `bare`.
+    asked: Table | None = None  # what `Solver.ask` returned last, until it is told
+    queue: Queue | None = None
+    ledger: Ledger | None = None
+    description: str | None = dataclasses.field(default=None, metadata={"static": True})
+    is_paced: bool = dataclasses.field(default=False, metadata={"static": True})  # has steps of fewer than N
+
+    def bare(self) -> "State":
+        """As the programs take it."""
+        return self.replace(asked=None, queue=None, ledger=None, description=None, is_paced=False)
 
     def replace(self, **changes: PyTree) -> "State":
         return dataclasses.replace(self, **changes)

@@ -11,20 +11,21 @@ from jax import Array, lax
 from mcbo_jax.core.feasibility import has_failed, measured
 from mcbo_jax.core.selection import best_for_weights
 from mcbo_jax.core.stopping import INTERVAL, first_stopping_state, look, settled
-from mcbo_jax.core.types import Mask, Points, Positions
-from mcbo_jax.engine import contract
+from mcbo_jax.core.types import Mask, Points, Positions, Trials
+from mcbo_jax.engine import contract, sampling
 from mcbo_jax.engine.devices import by_shards
 from mcbo_jax.engine.plan import Plan, Setup
 from mcbo_jax.engine.result import Outcome, Rows, Status
-from mcbo_jax.engine.state import Inheritance, State, Witness, add
-from mcbo_jax.methods.context import Context, all_at_once
+from mcbo_jax.engine.state import State, Witness, add
+from mcbo_jax.methods.context import Context, Outlook, all_at_once
 from mcbo_jax.model import derivatives
 from mcbo_jax.model.auxiliary import blank
 from mcbo_jax.model.evaluation import Values, constraint_scale, grade
 from mcbo_jax.xla.platform import when
 from mcbo_jax.xla.random import Source
+from mcbo_jax.xla.tracing import Table, namespace
 
-_SAMPLE, _DRAWS = 0, 101  # streams of random numbers; methods use those in between
+_DRAWS = 101  # a stream of random numbers; methods use those below
 WITNESSES = 4
 
 
@@ -33,36 +34,38 @@ class Told(NamedTuple):
     points: Points
 
 
-def empty(setup: Setup, key: Array, origin: Array) -> State:
-    zero = jnp.zeros(2, np.uint32)
-    return State(
-        key, jnp.asarray(-1, np.int32), zero, zero, zero, jnp.stack(setup.box[:2]), origin[:2], origin[-2:]
-    )
+def empty(setup: Setup, key: Table, origin: Table) -> State:
+    xp = namespace(setup.box, key, origin)
+    zero, bounds = xp.zeros(2, np.uint32), xp.stack(setup.box[:2])
+    return State(xp.asarray(key), xp.asarray(-1, np.int32), zero, zero, zero, bounds, origin[:2], origin[-2:])
 
 
-def ask(plan: Plan, setup: Setup, state: State) -> Positions:
+def ask(plan: Plan, setup: Setup, state: State, outlook: Outlook | None = None) -> Trials:
     """The first sample, or the method's proposals."""
-    context, (_, _, low, high) = _context(plan, setup, state), setup.box
+    context, box = _context(plan, setup, state).replace(outlook=outlook), setup.box
     if state.memory is None:
-        draws = context.source.uniform(_SAMPLE, (plan.n_first, len(low)), low.dtype)
-        x = jnp.clip(low + (high - low) * draws, low, high)
-        given = jnp.clip(setup.x0[: 0 if setup.f0 else None], setup.box.lower, setup.box.upper)
-        return x.at[: len(given)].set(jnp.where(state.step < 0, given, x[: len(given)]))
-    x = contract.proposals(setup.method, setup.method.ask(state.memory, context), context)
-    x = x if plan.traits.confines else jnp.clip(x, setup.box.lower, setup.box.upper)
-    anywhere = jnp.clip(
-        low
-        + (high - low)
-        * (context.source.hashed(_SAMPLE, x.shape) >> 8).astype(np.int32).astype(x.dtype)
-        * 2.0**-24,
-        low,
-        high,
-    )
-    return jnp.where(_blind(setup, state), anywhere, x)
+        return Trials.bare(sampling.first_sample(plan, setup, context.source), state.step)
+    if plan.traits.trials is not None:
+        trials = plan.traits.trials.propose(setup.method, state.memory, context)
+    else:
+        x = contract.proposals(setup.method, setup.method.ask(state.memory, context), context)
+        trials = Trials.bare(x if plan.traits.confines else jnp.clip(x, box.lower, box.upper), state.step)
+    x = jnp.where(_blind(setup, state), sampling.anywhere(box, context.source, trials.x), trials.x)
+    if setup.allowed is not None:
+        x = sampling.retreated(
+            setup.allowed, x, setup.method.agents(state.memory).x[trials.parent % plan.facts.n_agents]
+        )
+    return trials._replace(x=x)
 
 
 def evaluate(plan: Plan, setup: Setup, state: State, x: Positions) -> Values:
-    return _context(plan, setup, state).by_rows(setup.objective, x, words(plan, state, len(x)))
+    values = _context(plan, setup, state).by_rows(setup.objective, x, words(plan, state, len(x)))
+    if setup.allowed is None:
+        return values
+    # A program cannot raise, so if it has found no allowed point, all its evaluations fail.
+    return values._replace(
+        objectives=jnp.where(jax.vmap(setup.allowed)(x)[:, None], values.objectives, np.nan)
+    )
 
 
 def words(plan: Plan, state: State, n: int) -> Array | None:
@@ -75,29 +78,23 @@ def words(plan: Plan, state: State, n: int) -> Array | None:
 
 
 def tell(
-    plan: Plan, setup: Setup, state: State, x: Positions, values: Values, paid: Mask | None = None
+    plan: Plan, setup: Setup, state: State, trials: Trials, values: Values, paid: Mask | None = None
 ) -> Told:
     """The next state, before any review. `paid` marks the rows that cost a call, if not all did."""
     cast = [jnp.asarray(field, plan.facts.dtype) for field in values[:3]]
     values = Values(*cast)._replace(aux=jax.tree.map(jnp.asarray, values.aux))
-    after, new = (_begin if state.memory is None else _go_on)(plan, setup, state, x, values)
+    after, new = (_begin if state.memory is None else _go_on)(plan, setup, state, trials, values)
     failed = has_failed(new.violation)
     counts = {
-        "evals": add(state.evals, len(x) if paid is None else paid.sum()),
+        "evals": add(state.evals, len(trials.x) if paid is None else paid.sum()),
         "failed": add(state.failed, (failed if paid is None else failed & paid).sum()),
     }
-    return Told(after.replace(step=state.step + 1, asked=None, **counts), new)
-
-
-def tell_nothing(state: State, calls: Array) -> State:
-    """Every call has failed so far, so that not even the shapes of the values are known."""
-    counts = {"evals": add(state.evals, calls), "failed": add(state.failed, calls)}
-    return state.replace(step=state.step + 1, asked=None, **counts)
+    return Told(after.replace(step=state.step + 1, **counts), new)
 
 
 def step(plan: Plan, setup: Setup, state: State) -> Told:
-    x = ask(plan, setup, state)
-    return tell(plan, setup, state, x, evaluate(plan, setup, state, x))
+    trials = ask(plan, setup, state)
+    return tell(plan, setup, state, trials, evaluate(plan, setup, state, trials.x))
 
 
 def review(plan: Plan, setup: Setup, state: State) -> State:
@@ -108,13 +105,23 @@ def review(plan: Plan, setup: Setup, state: State) -> State:
 
 
 def review_if(plan: Plan, setup: Setup, state: State, due: Array) -> State:
-    return when(due, functools.partial(review, plan, setup), state)
+    memory = when(due, lambda memory: review(plan, setup, state.replace(memory=memory)).memory, state.memory)
+    return state.replace(memory=memory)
+
+
+def learn(
+    plan: Plan, setup: Setup, state: State, trials: Trials, values: Values, paid: Mask | None = None
+) -> Told:
+    """`tell`, and the review if one is due."""
+    after, new = tell(plan, setup, state, trials, values, paid)
+    if plan.traits.review is None or state.memory is None:
+        return Told(after, new)
+    return Told(review_if(plan, setup, after, plan.traits.review.rhythm.is_due(after.step)), new)
 
 
 def inherit(plan: Plan, setup: Setup, state: State) -> State:
-    old: Inheritance = state.memory
-    context = _context(plan, setup._replace(weights=old.weights), state, earlier=old.agents.join(*old.others))
-    return state.replace(memory=setup.method.start(old.agents, context))
+    assert plan.traits.inherit is not None
+    return state.replace(memory=plan.traits.inherit(setup.method, state.memory, _context(plan, setup, state)))
 
 
 def stopped(setup: Setup, state: State) -> Array | bool:
@@ -133,24 +140,24 @@ def agents(plan: Plan, setup: Setup, state: State) -> Rows:
 
 def finish(plan: Plan, setup: Setup, state: State) -> Outcome:
     if state.memory is None:
-        x = ask(plan, setup, state.replace(step=jnp.maximum(state.step - 1, -1)))[: plan.facts.n_agents]
+        x = ask(plan, setup, state.replace(step=jnp.maximum(state.step - 1, -1))).x
         x = jnp.resize(x if len(x) else setup.x0, (plan.facts.n_agents, x.shape[1]))
-        none = jnp.full((len(x), len(plan.names or ())), jnp.inf, x.dtype)
-        rows = Rows(x, none, jnp.full(len(x), jnp.inf, x.dtype), None)
-        return Outcome(rows, jnp.zeros_like(none), jnp.asarray(Status.FAILED, np.int32))
-    points, weights, negative = plan.traits.front(setup.method, state.memory, _context(plan, setup, state))
+        rows = Rows(x, x[:, :0], jnp.full(len(x), jnp.inf, x.dtype), None)
+        return Outcome(rows, x[:, :0], jnp.asarray(Status.FAILED, np.int32), None)
+    context = _context(plan, setup, state)
+    points, weights, negative, noise = plan.traits.front(setup.method, state.memory, context)
     least = points.violation.min()
     status = jnp.select(
         [jnp.isinf(least), least > 0, negative, stopped(setup, state)],
         [Status.FAILED, Status.INFEASIBLE, Status.NEGATIVE, Status.CONVERGED],
         Status.BUDGET,
     )
-    return Outcome(shown(plan, points), weights, status.astype(np.int32))
+    return Outcome(shown(plan, points), weights, status.astype(np.int32), noise)
 
 
-def _begin(plan: Plan, setup: Setup, state: State, x: Positions, values: Values) -> tuple[State, Points]:
+def _begin(plan: Plan, setup: Setup, state: State, trials: Trials, values: Values) -> tuple[State, Points]:
     """Start the method from the first sample and the points whose values the user gave."""
-    paid_for = len(x)
+    x, paid_for = trials.x, len(trials.x)
     kept = jax.tree.map(lambda leaf: lax.stop_gradient(leaf[:WITNESSES]), Witness(x, values))
     witness = jax.tree.map(lambda leaf: jnp.where(leaf != leaf, jnp.inf, leaf).astype(leaf.dtype), kept)
     if setup.f0 is not None:
@@ -175,17 +182,24 @@ def _begin(plan: Plan, setup: Setup, state: State, x: Positions, values: Values)
     return state.replace(memory=memory, witness=witness, **found), known.take(slice(len(x) - paid_for, None))
 
 
-def _go_on(plan: Plan, setup: Setup, state: State, x: Positions, values: Values) -> tuple[State, Points]:
-    assert state.scale is not None
-    method, scale = setup.method, state.scale
+def graded(plan: Plan, setup: Setup, state: State, x: Positions, values: Values) -> tuple[Points, Array]:
+    """The points as the method sees them, and the scale of each constraint."""
+    scale = state.scale
+    assert scale is not None
     if plan.facts.n_constraints:
-        scale = jnp.where(
-            _blind(setup, state), lax.stop_gradient(constraint_scale(values, setup.tolerance)), scale
-        )
-    new = Points(x, *grade(values, plan.signs(values.widths[0]), scale, setup.tolerance), values.aux)
+        found = lax.stop_gradient(constraint_scale(values, setup.tolerance))
+        scale = jnp.where(_blind(setup, state), found, scale)
+    return Points(x, *grade(values, plan.signs(values.widths[0]), scale, setup.tolerance), values.aux), scale
+
+
+def _go_on(plan: Plan, setup: Setup, state: State, trials: Trials, values: Values) -> tuple[State, Points]:
+    method, (new, scale) = setup.method, graded(plan, setup, state, trials.x, values)
     context = _context(plan, setup, state, constraints=_scaled(values, scale))
-    update = type(method).tell if plan.traits.review is None else plan.traits.review.tell
-    memory = contract.next_state(method, update(method, state.memory, new, context), state.memory)
+    if plan.traits.trials is not None:
+        memory = plan.traits.trials.learn(method, state.memory, trials, new, context)
+    else:
+        memory = method.tell(state.memory, new, context)
+    memory = contract.next_state(method, memory, state.memory)
     stopping = state.stopping
     if setup.tol is not None and stopping is not None:
         due = (state.step + 1) % INTERVAL == 0

@@ -30,10 +30,39 @@ class Facts(NamedTuple):
     host: bool = False
     noisy: bool = False
     smooth: bool = False
+    batch: int = 0  # the points in a step, if a small budget calls for fewer than there are agents
+    surrogate: int = 0  # how many points Gaussian processes are conditioned on, if they are in use
+    models: bool | None = None  # the user's wish for local models
+
+    @property
+    def n_trials(self) -> int:
+        return self.batch or self.n_agents
+
+    @property
+    def is_real(self) -> np.ndarray:
+        return ~np.isin(np.arange(self.n_variables), self.discrete.entries)
+
+    @property
+    def is_ordered(self) -> np.ndarray:
+        """The variables in which a distance means something."""
+        return self.is_real | np.isin(np.arange(self.n_variables), self.discrete.integers)
+
+    @property
+    def in_permutation(self) -> np.ndarray:
+        return np.isin(np.arange(self.n_variables), Discrete(permutations=self.discrete.permutations).entries)
 
     @property
     def n_constraints(self) -> int:
         return self.n_inequalities + self.n_equalities
+
+
+class Outlook(NamedTuple):
+    """What a method that chooses one point at a time is told besides."""
+
+    row: Array  # of the step: the one that is wanted now
+    pending: Positions  # points that are being evaluated; NaN fills the free rows
+    probes: Positions | None  # with `allowed=`, a sample of the space
+    is_allowed: Array | None  # for each of those
 
 
 def all_at_once(function: Callable[..., T], *arrays: PyTree) -> T:
@@ -60,6 +89,10 @@ class Context:
     jacobian: Callable[[Positions], Array] | None = None  # from (n, d) to (n, m, d)
     earlier: Points | None = None  # in `start`: all the known points, which may be more than the agents
     constraints: Array | None = None  # of the points just told, or of `earlier`: scaled, inequalities first
+    outlook: "Outlook | None" = None
+
+    def replace(self, **changes: PyTree) -> "Context":
+        return dataclasses.replace(self, **changes)
 
     @property
     def lower(self) -> Array:

@@ -4,12 +4,13 @@ The built-in methods register their own answers.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
 
-from mcbo_jax.core.types import Points, Weights
+from mcbo_jax.core.types import Points, Trials, Weights
 from mcbo_jax.methods.base import Method
 from mcbo_jax.methods.context import Context, Facts
 from mcbo_jax.xla.compiler import Effort
@@ -22,18 +23,48 @@ class Front(NamedTuple):
     points: Points
     weights: Weights
     negative: Array | bool = False  # whether the method met negative objectives that it cannot handle
+    noise: Array | None = None  # the standard deviation of one evaluation of each objective
 
 
-class Review(NamedTuple):
-    """Rare work, which follows `tell` once the number of steps is `phase` modulo `period`."""
-
-    tell: Callable[[PyTree, PyTree, Points, Context], PyTree]  # without that work
-    review: Callable[[PyTree, PyTree, Context], PyTree]
+class Rhythm(NamedTuple):
     period: int
     phase: int
 
     def is_due(self, steps: PyTree) -> PyTree:
         return steps % self.period == self.phase
+
+
+class Review(NamedTuple):
+    """Rare work, which follows a step in this rhythm."""
+
+    review: Callable[[PyTree, PyTree, Context], PyTree]
+    rhythm: Rhythm
+
+
+class TrialSteps(NamedTuple):
+    """In place of `ask` and `tell`, for a method that can learn from any trials in any order."""
+
+    propose: Callable[[PyTree, PyTree, Context], Trials]
+    learn: Callable[[PyTree, PyTree, Trials, Points, Context], PyTree]
+
+
+class Inheritance(NamedTuple):
+    """What an earlier release's `AutoMCBO` left. The present method starts from these points."""
+
+    agents: Points
+    others: tuple[Points, ...]
+    weights: Weights | None
+    unused: dict[str, PyTree]  # the rest of the file, so that saving it again loses nothing
+
+
+class Pace(NamedTuple):
+    """What bears on the size of a step."""
+
+    max_evals: float = math.inf  # infinite also if the user counts in steps
+    is_free: bool = False  # whether the user left the numbers of agents and of steps open
+    in_python: bool = False  # whether Python can step in between any two points
+    at_once: int = 1  # how many calls an executor runs side by side
+    known: int = 0  # points that come with their values
 
 
 def agents_as_front(method: Method, state: PyTree, context: Context) -> Front:
@@ -51,7 +82,12 @@ class Traits(NamedTuple):
     confines: bool = False  # whether the method itself sees to the bounds
     explores: bool = False  # whether a proposal that was seen before may be swapped for a new one
     averages: bool = False  # whether it copes with noise
+    prefers: bool = False  # whether it follows `prefer=`
+    first_sample: int = 0  # its size, if that is not N
+    built_in: type | None = None  # the library's own class that it is, or that it derives from
     review: Review | None = None
+    trials: TrialSteps | None = None
+    inherit: Callable[[PyTree, PyTree, Context], PyTree] | None = None  # its state, from one of another form
     front: Callable[[PyTree, PyTree, Context], Front] = agents_as_front
 
 
@@ -64,3 +100,9 @@ def traits_of(method: Method, facts: Facts) -> Traits:
 def specialized(method: Method, facts: Facts) -> Method:
     """The method as the compiled step takes it, with any functions in it traced as they are now."""
     return method
+
+
+@functools.singledispatch
+def paced(method: Method, facts: Facts, pace: Pace) -> Facts:
+    """The facts, with the size of a step that the method finds best."""
+    return facts

@@ -118,3 +118,8 @@ def preference(name: str, wished: PyTree, labels: list[str]) -> Table:
             f"{name} is {wished!r} for {len(labels)} objectives. Pass a number or None for each."
         )
     return target
+
+
+def plain_name(label: object) -> str:
+    """What is left of a column's name without its letter case, the spaces around it, and a byte-order mark."""
+    return str(label).replace("\ufeff", "").strip().casefold()

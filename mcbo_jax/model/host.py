@@ -1,71 +1,78 @@
 """Objectives in ordinary Python."""
 
+import contextlib
 import dataclasses
+import functools
 import math
-import time
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from mcbo_jax.model import pool, tables
+from mcbo_jax.model import tables
 from mcbo_jax.model.arguments import Arguments, split_numbers
 from mcbo_jax.model.evaluation import Values
 from mcbo_jax.model.layout import Layout
 from mcbo_jax.model.outputs import Reader
+from mcbo_jax.model.pool import Call, ExecutorPool, Pool, SerialPool, workers_of
 from mcbo_jax.model.problem import Problem
-from mcbo_jax.xla.tracing import PyTree, Table, is_traced
+from mcbo_jax.model.processes import ProcessPool
+from mcbo_jax.model.starts import python_rule
+from mcbo_jax.xla.tracing import Table, is_traced
 
 
-class Evaluated(NamedTuple):
-    values: Values | None  # None if every call failed, and so their shapes are still unknown
-    reached: np.ndarray  # which rows were evaluated before the deadline
+def make_pool(problem: Problem, workers: int | None = None) -> Pool:
+    assert problem.fun is not None
+    if problem.executor is not None:
+        return ExecutorPool(problem.fun, problem.executor, problem.timeout)
+    return SerialPool(problem.fun) if workers is None else ProcessPool(problem.fun, workers, problem.timeout)
+
+
+def calls_for(
+    problem: Problem, layout: Layout, args: Arguments, x: Table, tickets: np.ndarray, apart: bool = False
+) -> list[Call]:
+    """A call for each flat point, or for each group of them if `fun` is vectorized and they need not be apart."""
+    reader, flat = Reader.of(problem), np.array(x, np.float64)  # a copy: the function may write to it
+    if not problem.vectorized:
+        pairs = zip(tickets[:, None].tolist(), layout.each(flat))
+        return [Call(ticket, (point, *args), reader.one_point) for ticket, point in pairs]
+    n = (
+        len(flat)
+        if apart
+        else 1
+        if problem.executor is None
+        else min(len(flat), workers_of(problem.executor))
+    )
+    return [
+        Call(own.tolist(), (layout.decode(part), *args), functools.partial(reader.many_points, n=len(part)))
+        for own, part in zip(np.array_split(tickets, n), np.array_split(flat, n))
+    ]
+
+
+def gathered(
+    problem: Problem, finished: list[tuple[Call, Values | None]], like: Values | None
+) -> tuple[np.ndarray, Values | None]:
+    """The tickets of these calls in rising order, and their values: None if not even their shapes are known."""
+    calls, outputs = zip(*sorted(finished, key=lambda pair: pair[0].ticket[0]))
+    tickets = np.array([ticket for call in calls for ticket in call.ticket])
+    if problem.vectorized:
+        return tickets, tables.joined(outputs, [len(call.ticket) for call in calls], like)
+    return tickets, tables.of_rows(outputs, like)
 
 
 def evaluate(
-    problem: Problem,
-    layout: Layout,
-    args: Arguments,
-    x: Table,
-    like: Values | None = None,
-    *,
-    deadline: float = math.inf,
-    check: Callable[[Values], None] | None = None,
-) -> Evaluated:
-    """The values at flat points.
-
-    `check` sees those of the first single point, before the rest is gathered.
-    """
-    fun, executor, reader = problem.fun, problem.executor, Reader.of(problem)
-    assert fun is not None
-    flat = np.array(x, np.float64)  # a copy: the function may write to it
-    if problem.vectorized:
-        parts = np.array_split(flat, 1 if executor is None else min(len(flat), pool.workers(executor)))
-        points, sizes = [layout.decode(part) for part in parts], [len(part) for part in parts]
-    else:
-        points, sizes = layout.each(flat), [1] * len(flat)
-
-    def read(i: int, output: PyTree) -> Values:
-        if problem.vectorized:
-            return reader.many_points(output, sizes[i])
-        values = reader.one_point(output)
-        if i == 0 and check is not None:
-            check(values)
-        return values
-
-    found: dict[int, Values | None] = {}
-    if executor is not None:
-        found = pool.run_all(executor, fun, [(p, *args) for p in points], read, problem.timeout, deadline)
-    else:
-        for i, point in enumerate(points):
-            found[i] = read(i, fun(point, *args))
-            if time.monotonic() > deadline:
-                break
-    outputs = [found.get(i) for i in range(len(points))]
-    values = tables.joined(outputs, sizes, like) if problem.vectorized else tables.of_rows(outputs, like)
-    return Evaluated(values, np.repeat([i in found for i in range(len(points))], sizes))
+    problem: Problem, layout: Layout, args: Arguments, x: Table, like: Values | None = None
+) -> Values | None:
+    """All the points at once. One that is not allowed is a failure."""
+    is_allowed, tickets = python_rule(problem, layout), np.arange(len(x))
+    called = np.array([is_allowed is None or is_allowed(row) for row in np.asarray(x)])
+    with contextlib.closing(make_pool(problem)) as pool:
+        for call in calls_for(problem, layout, args, x[called], tickets[called]) if called.any() else ():
+            pool.submit(call)
+        pool.wait(math.inf, for_all=True)
+    skipped = [(Call([ticket], (), Reader.of(problem).one_point), None) for ticket in tickets[~called]]
+    return gathered(problem, [*pool.finished, *skipped], like)[1]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -98,7 +105,7 @@ class Callback:
 
         def call(x: Table, numbers: list[Table]) -> Values:
             args = host.merge([_in_float64(number) for number in numbers])
-            values = evaluate(host.problem, host.layout, args, x, host.like).values
+            values = evaluate(host.problem, host.layout, args, x, host.like)
             return jax.tree.map(lambda leaf, shape: leaf.astype(shape.dtype), values, shapes)
 
         return jax.pure_callback(call, shapes, x, self.numbers, vmap_method="sequential")
@@ -116,7 +123,7 @@ def make_callback(problem: Problem, layout: Layout, args: Arguments, probe: Tabl
     if like is None and not is_traced(probe):
         guess = merge([np.ones(np.shape(n), n.dtype) if is_traced(n) else n for n in numbers])
         with jax.ensure_compile_time_eval():
-            like = evaluate(problem, layout, guess, probe[None]).values
+            like = evaluate(problem, layout, guess, probe[None])
     if like is None:
         raise ValueError(
             "Under jit or vmap, the shapes of a host objective must be known in advance, and a trial call "

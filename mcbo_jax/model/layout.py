@@ -11,7 +11,8 @@ from jax.tree_util import KeyPath, PyTreeDef
 
 from mcbo_jax.core.types import Discrete
 from mcbo_jax.model import checks
-from mcbo_jax.model.variables import Choice, Integer, Permutation, Variable
+from mcbo_jax.model.choice import Choice
+from mcbo_jax.model.variables import Integer, Part, Permutation, Variable
 from mcbo_jax.xla.tracing import PyTree, Table, is_key, namespace
 
 
@@ -67,8 +68,11 @@ class Layout:
         layout = cls(
             treedef, tuple((0,) if isinstance(leaf, Fixed) else leaf.shape for leaf in leaves), kinds
         )
-        whole = layout.entries(lambda v: isinstance(v, Choice) or (isinstance(v, Integer) and not v.log))
-        return dataclasses.replace(layout, integer=whole)
+        return dataclasses.replace(layout, integer=layout.entries(lambda v: v is not None and v.is_whole))
+
+    def for_python(self) -> "Layout":
+        kinds = tuple(kind.for_python() if isinstance(kind, Choice) else kind for kind in self.kinds)
+        return dataclasses.replace(self, kinds=kinds)
 
     @property
     def size(self) -> int:
@@ -78,25 +82,59 @@ class Layout:
     def is_integer(self) -> np.ndarray:
         return np.isin(np.arange(self.size), self.integer)
 
-    @property
+    @functools.cached_property
     def is_real(self) -> np.ndarray:
         others = self.entries(lambda kind: isinstance(kind, Integer | Permutation))
         return ~(self.is_integer | np.isin(np.arange(self.size), others))
 
-    @property
+    @functools.cached_property
     def discrete(self) -> Discrete:
         choices = self.entries(lambda kind: isinstance(kind, Choice))
-        orders = [(s.start, s.stop - s.start) for kind, _, s in self.parts() if isinstance(kind, Permutation)]
-        return Discrete(tuple(sorted(set(self.integer) - set(choices))), choices, tuple(orders))
+        return Discrete(
+            integers=tuple(sorted(set(self.integer) - set(choices))),
+            choices=choices,
+            permutations=tuple((p.start, p.shape[0]) for p in self.parts if isinstance(p.kind, Permutation)),
+            log_integers=self.entries(lambda kind: isinstance(kind, Integer) and kind.log),
+            conditions=tuple(
+                (i, *p.condition) for p in self.parts if p.condition for i in range(p.start, p.place.stop)
+            ),
+        )
 
-    def parts(self) -> Iterator[tuple[Variable | Fixed | None, tuple[int, ...], slice]]:
+    def leaves(self) -> Iterator[tuple[Variable | Fixed | None, tuple[int, ...], slice]]:
         """Each leaf's kind, its shape, and its place in the flat vector."""
         start = 0
         for kind, shape in zip(self.kinds, self.shapes):
             yield kind, shape, slice(start, start := start + math.prod(shape))
 
-    def entries(self, wanted: Callable[[object], bool]) -> tuple[int, ...]:
-        return tuple(i for kind, _, s in self.parts() if wanted(kind) for i in range(s.start, s.stop))
+    @functools.cached_property
+    def parts(self) -> list[Part]:
+        """The variables in the order of the flat vector, with those inside options."""
+        found: list[Part] = []
+        for path, (kind, shape, place) in zip(self.paths(), self.leaves()):
+            label = jax.tree_util.keystr(path)
+            if not isinstance(kind, Fixed):
+                found += (
+                    [Part(None, place.start, shape, label)]
+                    if kind is None
+                    else kind.parts(place.start, label)
+                )
+        return found
+
+    def entries(self, wanted: Callable[[Variable | None], bool]) -> tuple[int, ...]:
+        return tuple(i for p in self.parts if wanted(p.kind) for i in range(p.start, p.place.stop))
+
+    def in_use(self, flat: np.ndarray) -> np.ndarray:
+        """False for the entries that belong to an option that was not chosen."""
+        used = np.ones(flat.shape, bool)
+        for entry, owner, option in self.discrete.conditions:
+            used[:, entry] = used[:, owner] & (np.round(flat[:, owner]) == option)
+        return used
+
+    def is_off_grid(self, flat: np.ndarray) -> np.ndarray:
+        """The rows of encoded points in which a value lies between two that the variable can take."""
+        logs = list(self.discrete.log_integers)
+        whole = np.concatenate([flat[:, self.is_integer], np.exp(flat[:, logs])], axis=1)
+        return (np.abs(whole - np.round(whole)) > 1e-6 + 1e-12 * np.abs(whole)).any(axis=1)
 
     def paths(self) -> list[KeyPath]:
         """The key path of each leaf."""
@@ -105,17 +143,17 @@ class Layout:
 
     def label(self, index: int | np.integer) -> str:
         """How the user would write flat entry `index`, such as `['beam'][2]`."""
-        for path, (_, shape, place) in zip(self.paths(), self.parts()):
-            if index < place.stop:
-                inner = [int(i) for i in np.unravel_index(index - place.start, shape)]
-                return jax.tree_util.keystr(path) + (str(inner) if inner else "")
+        for part in self.parts:
+            if index < part.place.stop:
+                inner = [int(i) for i in np.unravel_index(index - part.start, part.shape)]
+                return part.label + (str(inner) if inner else "")
         raise IndexError(index)
 
     def flatten(self, tree: PyTree) -> Table:
         """Floats in this layout as flat vectors; leading axes are kept."""
         flat = [
             leaf.reshape(*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape))
-            for leaf, (kind, shape, _) in zip(jax.tree.leaves(tree), self.parts())
+            for leaf, (kind, shape, _) in zip(jax.tree.leaves(tree), self.leaves())
             if not isinstance(kind, Fixed)
         ]
         return namespace(flat).concatenate(flat, axis=-1)
@@ -171,5 +209,5 @@ class Layout:
             xp = namespace(flat)
             flat = xp.where(self.is_integer, xp.round(flat) + 0.0, flat)
         return [
-            (kind, flat[..., place].reshape(flat.shape[:-1] + shape)) for kind, shape, place in self.parts()
+            (kind, flat[..., place].reshape(flat.shape[:-1] + shape)) for kind, shape, place in self.leaves()
         ]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from mcbo_jax.model.checks import plain_name
 from mcbo_jax.model.evaluation import Evaluation, Values
 from mcbo_jax.model.problem import Problem
 from mcbo_jax.xla.tracing import PyTree, Table, is_traced, namespace
@@ -123,6 +124,9 @@ def _in_order(name: str, value: PyTree, names: Sequence[str] | None, columns: bo
     if names is not None and sorted(map(str, keys)) == sorted(names):
         by_name = dict(zip(map(str, keys), keys))
         return [value[by_name[label]] for label in names]
+    plain = dict(zip(map(plain_name, keys), keys))
+    if names is not None and len(keys) == len(names) and sorted(plain) == sorted(map(plain_name, names)):
+        return [value[plain[plain_name(label)]] for label in names]
     if is_dict:
         raise TypeError(f"fun returned objectives named {keys}, but names is {names}. Pass names={keys}.")
     if names is not None and set(keys) & set(names):

@@ -1,32 +1,214 @@
-"""Calls of a Python objective under an executor: their order, their time limits, and their errors."""
+"""Calls of a Python objective that are under way: in this thread, or under an executor."""
 
+import abc
+import collections
 import concurrent.futures as cf
 import contextlib
 import dataclasses
 import math
 import os
+import queue
+import shutil
 import tempfile
 import time
+import warnings
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple
 
+from mcbo_jax.model.evaluation import Values
 from mcbo_jax.xla.tracing import PyTree
 
-T = TypeVar("T")
 _PATIENCE = 10  # in timeouts, how long to wait for a worker when all are held by late calls
 _LATE: weakref.WeakKeyDictionary[cf.Executor, list[cf.Future]] = weakref.WeakKeyDictionary()
 
 
-def workers(executor: cf.Executor) -> int:
+class Call(NamedTuple):
+    ticket: PyTree  # by which the caller knows it
+    arguments: tuple[PyTree, ...]
+    read: Callable[[PyTree], Values]  # for what `fun` returns
+
+
+class Pool(abc.ABC):
+    """Calls that have ended are added to `finished`, with None for a failure, and stay there after an error."""
+
+    def __init__(self, fun: Callable[..., PyTree]) -> None:
+        self.fun = fun
+        self.finished: list[tuple[Call, Values | None]] = []
+
+    @abc.abstractmethod
+    def submit(self, call: Call) -> None: ...
+
+    @abc.abstractmethod
+    def wait(self, until: float, for_all: bool) -> None:
+        """Until one call has ended, or all have, or the monotonic clock has reached `until`."""
+
+    @abc.abstractmethod
+    def __len__(self) -> int:
+        """How many calls have not ended."""
+
+    def close(self) -> None:  # noqa: B027
+        """Give up the calls that have not ended."""
+
+
+class SerialPool(Pool):
+    def __init__(self, fun: Callable[..., PyTree]) -> None:
+        super().__init__(fun)
+        self._calls: collections.deque[Call] = collections.deque()
+
+    def submit(self, call: Call) -> None:
+        self._calls.append(call)
+
+    def wait(self, until: float, for_all: bool) -> None:
+        while self._calls:
+            call = self._calls.popleft()
+            self.finished.append((call, call.read(self.fun(*call.arguments))))
+            if not for_all or time.monotonic() > until:
+                return
+
+    def __len__(self) -> int:
+        return len(self._calls)
+
+
+class ExecutorPool(Pool):
+    def __init__(self, fun: Callable[..., PyTree], executor: cf.Executor, timeout: float | None) -> None:
+        super().__init__(fun)
+        self._executor, self._timeout = executor, timeout or math.inf
+        self._in_threads = isinstance(executor, cf.ThreadPoolExecutor)
+        self._calls: dict[cf.Future, Call] = {}
+        self._ended: queue.SimpleQueue[cf.Future] = queue.SimpleQueue()
+        self._error: BaseException | None = None
+        self._begun: dict[cf.Future, float] = {}
+        self._active = time.monotonic()  # when a call was last seen to run
+        # Other executors call a future running while it still waits, so a call marks its start with a file.
+        self._folder = tempfile.mkdtemp() if self._timeout < math.inf and not self._in_threads else None
+        self._stamps: dict[cf.Future, Path] = {}
+        self._count = 0
+
+    def submit(self, call: Call) -> None:
+        if self._error is not None:
+            return
+        fun, self._count = self.fun, self._count + 1
+        stamp = Path(self._folder or "", str(self._count))
+        try:
+            if self._in_threads:  # read in the worker, before its next call can overwrite a buffer
+                future = self._executor.submit(lambda: call.read(fun(*call.arguments)))
+            else:
+                future = self._executor.submit(_Stamped(fun, stamp) if self._folder else fun, *call.arguments)
+        except cf.BrokenExecutor as error:
+            self._error = error
+            self._calls[cf.Future()] = call
+            return
+        self._calls[future] = call
+        if self._folder:
+            self._stamps[future] = stamp
+        if isinstance(future, cf.Future):
+            future.add_done_callback(self._on_end)
+        else:
+            self._ended.put(future)
+
+    def _on_end(self, future: cf.Future) -> None:
+        """In a thread of the executor's, so that after an error no further call begins."""
+        if future in self._calls and not future.cancelled() and (error := future.exception()) is not None:
+            self._error = self._error or error
+            self._cancel()
+        self._ended.put(future)
+
+    def _cancel(self) -> None:
+        # A broken pool is failing its futures, and in Python 3.11 it hangs if one is cancelled meanwhile.
+        if not isinstance(self._error, cf.BrokenExecutor):
+            for future in list(self._calls):
+                getattr(future, "cancel", bool)()
+
+    def wait(self, until: float, for_all: bool) -> None:
+        before = len(self.finished)
+        while self._error is None and self._calls and (for_all or len(self.finished) == before):
+            with contextlib.suppress(queue.Empty):
+                self._take(
+                    self._ended.get(timeout=max(min(until - time.monotonic(), self._timeout / 20, 0.2), 0))
+                )
+            self._take_all()
+            if self._timeout < math.inf:
+                self._drop_late()
+            if time.monotonic() >= until:
+                break
+        if self._error is not None:
+            self._take_all()
+            if isinstance(self._error, cf.BrokenExecutor):
+                points = [call.arguments[0] for call in self._calls.values()][
+                    : workers_of(self._executor) + 1
+                ]
+                self._error.add_note(
+                    f"A worker died. The points in flight were {points!s:.2000}. "
+                    "With workers= in place of the executor, a crash costs only its own evaluation."
+                )
+            raise self._error
+
+    def _take_all(self) -> None:
+        while not self._ended.empty():
+            self._take(self._ended.get())
+
+    def _take(self, future: cf.Future) -> None:
+        if (call := self._calls.get(future)) is None:  # it was late
+            return
+        if isinstance(future, cf.Future) and (future.cancelled() or future.exception() is not None):
+            self._error = self._error or RuntimeError(
+                "The executor cancelled a call, as it does when it is shut down. Keep it open until the run "
+                "ends, or go on with another one and resume=error.result."
+            )
+            return
+        self.finished.append((call, future.result() if self._in_threads else call.read(future.result())))
+        del self._calls[future]
+        self._begun.pop(future, None)
+        self._active = time.monotonic()
+        if (stamp := self._stamps.pop(future, None)) is not None:
+            try:
+                stamp.unlink()
+            except FileNotFoundError:
+                warnings.warn(
+                    "timeout cannot work: the executor's workers do not see this machine's temporary folder, "
+                    "so the start of a call is not known. Set TMPDIR to a shared folder, or let fun end its own work.",
+                    stacklevel=2,
+                )
+
+    def _drop_late(self) -> None:
+        now, late = time.monotonic(), _LATE.setdefault(self._executor, [])
+        for future in list(self._calls):
+            has_begun = future in self._begun or (
+                self._stamps[future].exists() if self._folder else future.running()
+            )
+            if has_begun and not future.done():
+                self._active = now
+                if now - self._begun.setdefault(future, now) > self._timeout:
+                    self.finished.append((self._calls.pop(future), None))
+                    late.append(future)
+        late[:] = [future for future in late if not future.done()]
+        if now - self._active > _PATIENCE * max(self._timeout, 1) and len(late) >= workers_of(self._executor):
+            raise TimeoutError(
+                "Every worker of the executor is held by a call that passed its timeout and has not ended. "
+                "Pass workers= in place of the executor, or let fun end its own work."
+            )
+
+    def __len__(self) -> int:
+        return len(self._calls)
+
+    def close(self) -> None:
+        self._cancel()
+        self._calls.clear()
+        if self._folder:
+            shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def workers_of(executor: cf.Executor) -> int:
+    if hasattr(executor, "_client"):  # Dask's
+        with contextlib.suppress(Exception):
+            return max(sum(executor._client.nthreads().values()), 1)
     return getattr(executor, "_max_workers", None) or 4 * (os.cpu_count() or 1)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Stamped:
-    """Marks its start with a file, because a process pool calls a future running while it still waits."""
-
     fun: Callable[..., PyTree]
     stamp: Path
 
@@ -34,98 +216,3 @@ class _Stamped:
         with contextlib.suppress(OSError):
             self.stamp.touch()
         return self.fun(*arguments)
-
-
-def run_all(
-    executor: cf.Executor,
-    fun: Callable[..., PyTree],
-    calls: Sequence[tuple[PyTree, ...]],
-    read: Callable[[int, PyTree], T],
-    timeout: float | None,
-    deadline: float,
-) -> dict[int, T | None]:
-    """`read(i, fun(*calls[i]))` by i: None for a late call, and no entry if the deadline cut it off."""
-    in_threads = isinstance(executor, cf.ThreadPoolExecutor)
-    stamped = timeout is not None and isinstance(executor, cf.ProcessPoolExecutor)
-    futures: list[cf.Future] = []
-
-    def cancel_all() -> None:
-        for future in futures:
-            future.cancel()
-
-    def after(future: cf.Future) -> None:
-        if not future.cancelled() and future.exception() is not None:
-            failed.append(future)
-            cancel_all()
-
-    failed: list[cf.Future] = []
-    with (
-        tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
-        if stamped
-        else contextlib.nullcontext("") as stamps
-    ):
-        try:
-            for i, arguments in enumerate(calls):
-                if in_threads:  # read in the worker, before its next call can overwrite a buffer
-                    futures.append(executor.submit(lambda i=i: read(i, fun(*calls[i]))))  # type: ignore[misc]
-                else:
-                    futures.append(
-                        executor.submit(_Stamped(fun, Path(stamps, str(i))) if stamped else fun, *arguments)
-                    )
-                if hasattr(futures[i], "add_done_callback"):
-                    futures[i].add_done_callback(after)
-                if failed:
-                    break
-
-            def has_begun(i: int) -> bool:
-                return futures[i].running() and (not stamped or Path(stamps, str(i)).exists())
-
-            late = _wait(executor, futures, has_begun, timeout or math.inf, deadline, failed)
-            if failed:
-                failed[0].result()
-            cut = {
-                i for i, future in enumerate(futures) if isinstance(future, cf.Future) and not future.done()
-            }
-            return {
-                i: None if i in late else future.result() if in_threads else read(i, future.result())
-                for i, future in enumerate(futures)
-                if i in late or i not in cut
-            }
-        finally:
-            cancel_all()
-
-
-def _wait(
-    executor: cf.Executor,
-    futures: list[cf.Future],
-    has_begun: Callable[[int], bool],
-    timeout: float,
-    deadline: float,
-    failed: list[cf.Future],
-) -> set[int]:
-    """Wait until each call has ended or is late, one has raised, or the deadline has come."""
-    waiting = {future: i for i, future in enumerate(futures) if isinstance(future, cf.Future)}
-    begun: dict[int, float] = {}
-    late, active = set(), time.monotonic()
-    while waiting and not failed and (now := time.monotonic()) < deadline:
-        for future, i in list(waiting.items()) if timeout < math.inf else ():
-            if not future.done() and has_begun(i):
-                active = now
-                if now - begun.setdefault(i, now) > timeout:
-                    late.add(waiting.pop(future))
-                    _LATE[executor] = [f for f in _LATE.get(executor, []) if not f.done()] + [future]
-        if now - active > _PATIENCE * max(timeout, 1) and _all_held(executor):
-            raise TimeoutError(
-                "Every worker of the executor is held by a call that passed its timeout and has not ended. "
-                "Let fun end its own work, as with subprocess.run(..., timeout=), or add workers."
-            )
-        done = cf.wait(waiting, min(timeout / 20, deadline - now, 0.2), cf.FIRST_EXCEPTION).done
-        for future in done:
-            del waiting[future]
-            if not future.cancelled() and future.exception() is not None:
-                failed.append(future)
-    return late
-
-
-def _all_held(executor: cf.Executor) -> bool:
-    return sum(not future.done() for future in _LATE.get(executor, [])) >= workers(executor)

@@ -17,30 +17,41 @@ _NO_BOUNDS = "Bounds are missing. Pass (fun, lower, upper), or (fun, variables) 
 class Problem:
     """Objectives to minimize over a box, or over variables of any kind.
 
-    >>> problem = Problem(lambda x: (x[0] ** 2, (x[0] - 1) ** 2), [-2], [2], names=["left", "right"])
-    >>> problem.names
-    ('left', 'right')
-
     Args:
-        fun: `fun(x, *args)` returns m objectives, or an `Evaluation` if there are constraints.
-            `None` describes a problem for `Solver.ask` and `Solver.tell` alone.
-        lower, upper: arrays, lists or matching pytrees; `fun` receives `x` in the same form.
-            A scalar broadcasts against the other bound, or against `x0`. In their place, pass one
-            pytree of `Real`, `Integer`, `Choice` and `Permutation`.
-        maximize: the objectives to maximize, by index or by name.
-        integer: the variables that take whole values, by flat index or by dict key.
+        fun: `fun(x, *args)` returns the objectives, or an `Evaluation` if there are constraints. `None`
+            describes a problem for `Solver.ask` and `Solver.tell` alone.
+        lower: The lower bounds: an array, a list or a pytree, and `fun` receives `x` in the same form. In
+            place of both bounds, pass one pytree of `Real`, `Integer`, `Choice` and `Permutation`.
+            As everywhere in JAX, a `dict` arrives with its keys sorted, so do not rely on the order of
+            `x.values()`. An `OrderedDict` keeps your order.
+        upper: The upper bounds. A scalar is broadcast against the other bound, or against `x0`.
+        maximize: The objectives to maximize, by index or by name.
+        integer: The variables that take whole values, by flat index or by dict key.
         host: `fun` is ordinary Python on float64 NumPy arrays. It may return `None` for a failure.
         vectorized: `fun` maps (N, d) to (N, m).
-        executor: a `concurrent.futures.Executor` that runs the calls of a host objective.
-        names: a name for each objective, for the repr and for plots.
-        tolerance: an equality holds where `|h| <= tolerance`.
-        n_outputs: the numbers of objectives, inequalities and equalities. Under a caller's `jit`,
-            a host objective is otherwise called once more, at trace time, to find them.
+        executor: A `concurrent.futures.Executor` that runs the calls of a host objective.
+        names: A name for each objective, for tables and plots.
+        tolerance: An equality holds where `|h| <= tolerance`.
+        n_outputs: The numbers of objectives, inequalities and equalities. Under a caller's `jit`, a host
+            objective is otherwise called once more, at trace time, to find them.
         has_aux: `fun` returns `(values, aux)`, and `result.aux` holds that pytree for each row.
-        timeout: seconds for one call under `executor`, from its start. A later call is a failure.
-        noisy: two calls at one point differ. A JAX `fun` is called as `fun(x, key, *args)`.
-        smooth: JAX can differentiate `fun`, and the default method may.
+        timeout: Seconds for one call under `executor` or `workers`, from its start. A later call is a failure.
+        noisy: Two calls at one point differ. A JAX `fun` is then called as `fun(x, key, *args)`.
+        smooth: JAX can differentiate `fun`, and the default method may do so.
+        allowed: A cheap rule `allowed(x)` for one point, true where `fun` may be called. Other points are
+            never evaluated or asked for, and cost no budget.
+
+    Raises:
+        TypeError: If the bounds are missing, or an argument has the wrong type.
+        ValueError: If the bounds are empty or in the wrong order, or two options do not go together.
+
+    Examples:
+        >>> problem = Problem(lambda x: (x[0] ** 2, (x[0] - 1) ** 2), [-2], [2], names=["left", "right"])
+        >>> problem.names
+        ('left', 'right')
     """
+
+    allowed: Callable[[PyTree], object] | None = None
 
     def __init__(
         self,
@@ -60,6 +71,7 @@ class Problem:
         timeout: float | None = None,
         noisy: bool = False,
         smooth: bool = False,
+        allowed: Callable[[PyTree], object] | None = None,
     ) -> None:
         if fun is not None and not callable(fun):
             raise TypeError(f"fun must be a function, or None for ask and tell, got {fun!r}.")
@@ -70,7 +82,8 @@ class Problem:
         if n_outputs is not None and np.shape(n_outputs) != (3,):
             raise ValueError(f"n_outputs is {n_outputs!r}. Pass (objectives, inequalities, equalities).")
         checks.number("tolerance", tolerance)
-        check_timeout(timeout, executor)
+        check_timeout(timeout)
+        checks.function("allowed", allowed, "one point")
         if smooth and (host or fun is None):
             raise ValueError(
                 "smooth=True needs a fun that JAX can trace. Drop it, or write fun in jax.numpy."
@@ -97,6 +110,7 @@ class Problem:
         self.timeout = timeout
         self.noisy = bool(noisy)
         self.smooth = bool(smooth)
+        self.allowed = allowed
         if not (is_scalar(self.lower) and is_scalar(self.upper)):  # else only x0 can tell the shape
             make_space(self.lower, self.upper, self.integer)
 
@@ -132,14 +146,9 @@ def as_problem(
     return Problem(fun, lower, upper, **options)
 
 
-def check_timeout(timeout: float | None, executor: Executor | None) -> None:
+def check_timeout(timeout: float | None) -> None:
     if timeout is not None:
         checks.number("timeout", timeout, strict=True, finite=False)
-        if executor is None:
-            raise ValueError(
-                "timeout needs an executor, since a call in this thread cannot be left behind. "
-                "Pass host=True and executor=ThreadPoolExecutor() as well."
-            )
 
 
 def _listed(items: PyTree) -> tuple[PyTree, ...]:

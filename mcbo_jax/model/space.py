@@ -12,6 +12,7 @@ import numpy as np
 
 from mcbo_jax.core.types import Box
 from mcbo_jax.model import checks
+from mcbo_jax.model.checks import plain_name
 from mcbo_jax.model.layout import Fixed, Layout, as_arrays
 from mcbo_jax.model.variables import Variable
 from mcbo_jax.xla.tracing import PyTree, Table, is_key, is_traced, namespace
@@ -53,7 +54,10 @@ def _is_model(tree: PyTree) -> bool:
 
 
 def make_space(lower: PyTree, upper: PyTree, integer: Sequence[int | str], x0: PyTree = None) -> Space:
-    """Check `lower` and `upper` from `as_bounds`, or variables with `upper=None`, against `x0`."""
+    """Check `lower` and `upper` from `as_bounds`, or variables with `upper=None`.
+
+    Where both bounds are scalars, `x0` tells the shape of a point.
+    """
     if upper is None:
         layout = _declared(lower)
         low, high = zip(*(variable.bounds() for variable in jax.tree.leaves(lower)))
@@ -65,12 +69,16 @@ def make_space(lower: PyTree, upper: PyTree, integer: Sequence[int | str], x0: P
         layout = dataclasses.replace(layout, integer=_integer_indices(layout, integer))
     if layout.size == 0:
         raise ValueError("lower and upper are empty. Pass a bound for each variable.")
-    starts = np.empty((0, layout.size)) if x0 is None else flat_points(layout, "x0", x0)
-    space = Space(layout, layout.flatten(low), layout.flatten(high), starts)
+    space = Space(layout, layout.flatten(low), layout.flatten(high), np.empty((0, layout.size)))
     if not is_traced(space.lower, space.upper):
         _check_bounds(space)
-        if not is_traced(starts):
-            _check_starts(space)
+    return space
+
+
+def with_starts(space: Space, x0: Table) -> Space:
+    space = space._replace(x0=x0)
+    if not is_traced(space[1:]):
+        _check_starts(space)
     return space
 
 
@@ -91,6 +99,9 @@ def _one_point(x0: PyTree) -> PyTree:
             "lower and upper are both scalars, so the number of variables is unknown. "
             "Pass one of them as a list with an entry for each variable, or pass x0."
         )
+    if hasattr(x0, "columns"):
+        named = [label for label in x0.columns if plain_name(label).startswith("x_")]
+        return np.zeros(len(named or x0.columns))
     x0 = as_bounds("x0", x0)
     return x0[0] if getattr(x0, "ndim", 0) == 2 else x0
 
@@ -175,7 +186,7 @@ def flat_points(layout: Layout, name: str, points: PyTree) -> Table:
         pairs = [(a.shape, shape) for a, shape in zip(leaves, layout.shapes) if not isinstance(a, Fixed)]
         for lead in ((), pairs[0][0][:1]):
             if all(found == lead + shape for found, shape in pairs):
-                return layout.flatten(leaves).reshape(-1, layout.size)
+                return layout.flatten(leaves).reshape(math.prod(lead), layout.size)
         found, wanted = (", ".join(map(str, shapes)) for shapes in zip(*pairs))
         error = ValueError(
             f"{name} has shape {found}, but the bounds have shape {wanted}. "

@@ -72,6 +72,36 @@ def told(reader: Reader, values: PyTree, n: int, like: Values | None) -> Values 
     return joined([table], [n], like) or table._replace(aux=None)
 
 
+def take(tree: PyTree, rows: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def failures_like(like: Values, n: int) -> Values:
+    return failures(n, like.widths)._replace(aux=auxiliary.blank(like.aux, n))
+
+
+def failed_rows(values: Values) -> np.ndarray:
+    known = np.isfinite(values.objectives).all(axis=1) & (values.inequality < np.inf).all(axis=1)
+    return ~(known & np.isfinite(values.equality).all(axis=1))
+
+
+def alike(a: Values, b: Values) -> tuple[Values, Values]:
+    """Two tables in one form. They differ only if one holds nothing but failures, or came without aux."""
+    model = max((a, b), key=lambda table: (has_sound_row(table), table.widths))
+    aux = model.aux if model.aux is not None else a.aux if a.aux is not None else b.aux
+
+    def fitted(table: Values) -> Values:
+        missing = failures_like(model._replace(aux=aux), len(table.objectives))
+        fields = [x if x.shape == y.shape else y for x, y in zip(table[:3], missing[:3])]
+        own, wanted = jax.tree.leaves(table.aux), jax.tree.leaves(missing.aux)
+        fits = [leaf.shape for leaf in own] == [leaf.shape for leaf in wanted]
+        return Values(*fields)._replace(
+            aux=jax.tree.unflatten(jax.tree.structure(aux), own if fits else wanted)
+        )
+
+    return fitted(a), fitted(b)
+
+
 def has_sound_row(values: Values) -> bool:
     return bool(np.isfinite(values.objectives).all(axis=-1).any())
 

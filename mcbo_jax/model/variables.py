@@ -1,11 +1,11 @@
 """The kinds of variable. Each maps its values to and from the floats that agents move in."""
 
 import abc
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -14,7 +14,23 @@ from mcbo_jax.xla.tracing import Table, is_traced, namespace
 
 Bound: TypeAlias = ArrayLike | Sequence[float]
 Shape: TypeAlias = int | Sequence[int] | None
-Option: TypeAlias = Any
+
+
+_ROUNDING = 1e-6  # float32, or a table that was saved as text, may have moved a value by this share
+
+
+class Part(NamedTuple):
+    """A variable that holds no others, and where its floats lie."""
+
+    kind: "Variable | None"  # None for a plain array
+    start: int
+    shape: tuple[int, ...]
+    label: str = ""
+    condition: tuple[int, int] | None = None  # it is in use only if the choice at that entry has that option
+
+    @property
+    def place(self) -> slice:
+        return slice(self.start, self.start + math.prod(self.shape))
 
 
 class Variable(abc.ABC):
@@ -39,28 +55,89 @@ class Variable(abc.ABC):
         values = np.asarray(self.decode(floats))
         return list(values) if self.shape else values.tolist()
 
+    def parts(self, start: int, label: str, condition: tuple[int, int] | None = None) -> Iterator[Part]:
+        """Itself, and then the variables that it holds."""
+        yield Part(self, start, self.shape, label, condition)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether its floats stand for the nearest whole numbers."""
+        return False
+
 
 class _Range(Variable):
-    def __init__(self, lower: Bound, upper: Bound, *, log: bool = False, shape: Shape = None) -> None:
+    def __init__(
+        self, lower: Bound, upper: Bound, *, log: bool = False, shape: Shape = None, step: float | None = None
+    ) -> None:
         kind = type(self).__name__
         low, high = checks.numbers(f"lower of {kind}", lower), checks.numbers(f"upper of {kind}", upper)
         try:
-            self.shape = np.broadcast_shapes(low.shape, high.shape) if shape is None else _shape(shape)
+            self.shape = np.broadcast_shapes(low.shape, high.shape) if shape is None else checked_shape(shape)
             self.lower, self.upper = (namespace(b).broadcast_to(b, self.shape) for b in (low, high))
         except ValueError:
             raise ValueError(
                 f"{kind} got bounds of shapes {low.shape} and {high.shape}, with shape={shape}. "
                 "Pass scalars, or arrays of that one shape."
             ) from None
-        self.log = bool(log)
+        self.log, self.step = bool(log), step
         if not is_traced(low, high):
             if not (low <= high).all():
                 raise ValueError(f"{self!r} is empty. Pass the lower bound first, then the upper.")
             if log and not (low > 0).all():
                 raise ValueError(f"{self!r} cannot have a log scale. Pass a lower bound above 0.")
+        if step is not None:
+            self._check_step(step)
+
+    @property
+    def is_whole(self) -> bool:
+        return self.step is not None or (isinstance(self, Integer) and not self.log)
+
+    def _check_step(self, step: float) -> None:
+        if is_traced(step, self.lower, self.upper):
+            raise TypeError(
+                "With a step, the bounds and the step must be known numbers, and not traced ones."
+            )
+        checks.number(f"step of {type(self).__name__}", step, strict=True)
+        if self.log:
+            raise ValueError(
+                f"{self!r} has both a step and a log scale. Drop one, or list the values in a Choice."
+            )
+        if not np.isfinite([self.lower, self.upper]).all():
+            raise ValueError(f"{self!r} has a step, but no finite bounds. Pass finite ones.")
+        if isinstance(self, Integer) and (step % 1 or (self.lower % 1).any()):
+            raise ValueError(f"{self!r} needs a whole step and a whole lower bound. Or use Real.")
+        steps = (self.upper - self.lower) / step
+        if (np.abs(steps - np.round(steps)) > _ROUNDING * np.minimum(steps, 100)).any():
+            raise ValueError(
+                f"The step of {self!r} does not fit between its bounds. Change the step, or pass "
+                f"{np.round(self.lower + np.floor(steps) * step, 12)} as the upper bound."
+            )
+
+    def _counts(self, step: float) -> tuple[Table, Table]:
+        """With a step, the floats count the steps from the lower bound."""
+        return np.zeros(self.shape), np.round((self.upper - self.lower) / step)
+
+    def _stepped(self, floats: Table, step: float) -> Table:
+        xp = namespace(floats)
+        values = self.lower + xp.clip(xp.round(floats), *self._counts(step)) * step
+        if xp is np:  # so that three steps of 0.1 are 0.3
+            values = np.round(
+                values, 14 - int(np.ceil(np.log10(np.abs([self.lower, self.upper]).max() + step)))
+            )
+        return xp.clip(values, self.lower, self.upper).astype(floats.dtype)
 
     def encode(self, values: object, name: str) -> Table:
         floats = checks.numbers(name, values)
+        if self.step is not None:
+            counts = (floats - self.lower) / self.step
+            if not is_traced(counts):
+                slack = _ROUNDING * (1 + np.abs(floats) / self.step).clip(max=1e4)
+                counts = np.where(np.abs(counts - np.round(counts)) <= slack, np.round(counts), counts)
+                if ((counts < 0) | (counts > self._counts(self.step)[1])).any():
+                    raise ValueError(
+                        f"{name} is outside the bounds of {self!r}. Move it inside, or widen them."
+                    )
+            return counts
         if not self.log:
             return floats
         if not is_traced(floats, self.lower, self.upper):  # a bound that float32 has rounded is still inside
@@ -72,25 +149,39 @@ class _Range(Variable):
     def __repr__(self) -> str:
         low, high = (b.ravel()[0] if b.size and np.ptp(b) == 0 else b for b in (self.lower, self.upper))
         options = ", log=True" * self.log + f", shape={self.shape}" * bool(self.shape)
+        options += f", step={self.step}" * (self.step is not None)
         return f"{type(self).__name__}({low}, {high}{options})"
 
 
 class Real(_Range):
     """A real number, or an array of them, between two bounds.
 
-    >>> Real(1e-6, 1, log=True)
-    Real(1e-06, 1.0, log=True)
-
     Args:
-        log: search every decade alike. The bounds must be positive.
-        shape: an array of this shape. By default, that of the bounds.
+        lower: The least value.
+        upper: The greatest value.
+        log: Search every decade alike. The bounds must be positive.
+        shape: Makes it an array of this shape. By default, the shape is that of the bounds.
+        step: Allow only `lower`, `lower + step`, and so on up to `upper`.
+
+    Raises:
+        ValueError: If the bounds are in the wrong order, or the step does not fit between them.
+
+    Examples:
+        >>> Real(1e-6, 1, log=True)
+        Real(1e-06, 1.0, log=True)
+        >>> Real(1, 3, step=0.25)
+        Real(1.0, 3.0, step=0.25)
     """
 
     def bounds(self) -> tuple[Table, Table]:
+        if self.step is not None:
+            return self._counts(self.step)
         log = namespace(self.lower, self.upper).log
         return (log(self.lower), log(self.upper)) if self.log else (self.lower, self.upper)
 
     def decode(self, floats: Table) -> Table:
+        if self.step is not None:
+            return self._stepped(floats, self.step)
         if not self.log:
             return floats
         xp = namespace(floats, self.lower, self.upper)
@@ -105,13 +196,24 @@ class Real(_Range):
 class Integer(_Range):
     """A whole number, or an array of them, from `lower` to `upper`, both included.
 
-    >>> Integer(0, 1, shape=100)  # a hundred switches
-    Integer(0.0, 1.0, shape=(100,))
+    Args:
+        lower: The least value.
+        upper: The greatest value.
+        log: Search every decade alike. The bounds must be positive.
+        shape: Makes it an array of this shape. By default, the shape is that of the bounds.
+        step: Allow only `lower`, `lower + step`, and so on up to `upper`.
 
-    `log` and `shape` are as for `Real`.
+    Raises:
+        ValueError: If the bounds are in the wrong order, or the step does not fit between them.
+
+    Examples:
+        >>> Integer(0, 1, shape=100)  # a hundred switches
+        Integer(0.0, 1.0, shape=(100,))
     """
 
     def bounds(self) -> tuple[Table, Table]:
+        if self.step is not None:
+            return self._counts(self.step)
         xp = namespace(self.lower, self.upper)
         if not self.log:
             return self.lower, self.upper
@@ -119,73 +221,21 @@ class Integer(_Range):
 
     def decode(self, floats: Table) -> Table:
         xp = namespace(floats, self.lower, self.upper)
+        if self.step is not None:
+            return xp.round(self._stepped(floats, self.step)).astype(int)
         whole = xp.round(xp.exp(floats) if self.log else floats)
         return xp.clip(whole, xp.ceil(self.lower), xp.floor(self.upper)).astype(int)
-
-
-class Choice(Variable):
-    """One of several options, with no order among them. `shape` makes it an array of such choices.
-
-    >>> Choice(["steel", "oak"])
-    Choice(['steel', 'oak'])
-
-    A Python objective receives the option itself. For a JAX objective, the options must stack into an array.
-    """
-
-    def __init__(self, options: Iterable[Option], *, shape: Shape = None) -> None:
-        if isinstance(options, str | set | frozenset) or not isinstance(options, Iterable):
-            raise TypeError(f"Choice takes a list of options in a fixed order, got {options!r:.80}.")
-        self.options, self.shape = tuple(options), () if shape is None else _shape(shape)
-        if not self.options:
-            raise ValueError("Choice got no options. Pass at least one.")
-        self.table = _stacked(self.options)
-
-    def bounds(self) -> tuple[Table, Table]:
-        return np.zeros(self.shape), np.full(self.shape, len(self.options) - 1.0)
-
-    def decode(self, floats: Table) -> Table:
-        xp = namespace(floats, self.table)
-        if xp is jnp and self.table.dtype == object:
-            raise TypeError(
-                f"The options of {self!r:.80} do not stack into an array, so JAX cannot pick one. "
-                "Pass host=True, outside any jit, or make the options numbers or arrays of one shape."
-            )
-        return xp.asarray(self.table)[self._index(floats)]
-
-    def each(self, floats: np.ndarray) -> Sequence[object]:
-        return super().each(floats) if self.shape else [self.options[i] for i in self._index(floats)]
-
-    def encode(self, values: object, name: str) -> Table:
-        if self.table.dtype != object:
-            given, inner = checks.numbers(name, values), self.table.ndim - 1
-            xp = namespace(given, self.table)
-            gaps = xp.abs(xp.expand_dims(given, given.ndim - inner) - self.table)
-            gaps = (gaps / (xp.abs(self.table * 1.0) + 1e-300)).sum(axis=tuple(range(-inner, 0)))
-            if xp is np and not (gaps.min(axis=-1) <= 1e-6 * self.table[0].size).all():
-                raise ValueError(f"{name} holds a value that is no option of {self!r:.200}.")
-            return xp.where(xp.isnan(gaps), np.inf, gaps).argmin(axis=-1) * 1.0
-        for i, option in enumerate(self.options):
-            if option is values or (not hasattr(values, "__array__") and _equal(option, values)):
-                return np.asarray(float(i))
-        if isinstance(values, np.generic) or getattr(values, "shape", None) == ():
-            return self.encode(np.asarray(values).item(), name)
-        if isinstance(values, list | tuple) or hasattr(values, "__array__"):
-            return np.array([self.encode(item, name) for item in values])  # type: ignore[attr-defined]
-        raise ValueError(f"{name} holds {values!r:.80}, which is no option of {self!r:.200}.")
-
-    def _index(self, floats: Table) -> Table:
-        xp = namespace(floats)
-        return xp.clip(xp.round(floats), 0, len(self.options) - 1).astype(int)
-
-    def __repr__(self) -> str:
-        return f"Choice({list(self.options)}{f', shape={self.shape}' * bool(self.shape)})"
 
 
 class Permutation(Variable):
     """An order of the numbers 0 to n - 1, as an integer array.
 
-    >>> Permutation(12)
-    Permutation(12)
+    Args:
+        n: How many items there are.
+
+    Examples:
+        >>> Permutation(12)
+        Permutation(12)
     """
 
     def __init__(self, n: int) -> None:
@@ -209,25 +259,5 @@ class Permutation(Variable):
         return f"Permutation({self.shape[0]})"
 
 
-def _shape(shape: int | Sequence[int]) -> tuple[int, ...]:
+def checked_shape(shape: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(checks.whole("shape", n, 0) for n in (shape if isinstance(shape, Iterable) else [shape]))
-
-
-def _stacked(options: Sequence[Option]) -> Table:
-    """A numeric array if the options are numbers or arrays of one shape, and otherwise one of objects."""
-    plain = (bool, int, float, list, tuple)
-    if all(type(o) in plain or isinstance(o, np.ndarray | np.generic | jax.Array) for o in options):
-        try:
-            table = namespace(options).asarray(options)
-            if table.dtype.kind in "biuf":
-                return table
-        except (ValueError, TypeError):
-            pass
-    return np.fromiter(options, object, len(options))
-
-
-def _equal(a: object, b: object) -> bool:
-    try:
-        return bool(a == b)
-    except (ValueError, TypeError):
-        return False

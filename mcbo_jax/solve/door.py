@@ -36,6 +36,12 @@ def for_debugging(job: Job) -> Job:
 
     The solver's own steps stay compiled.
     """
-    if not setting("jax_disable_jit") or job.traced or job.mesh is not None or job.plan.traits.gradients:
+    if (
+        not setting("jax_disable_jit")
+        or job.traced
+        or job.mesh is not None
+        or job.plan.traits.gradients
+        or job.stepwise
+    ):
         return job
-    return job._replace(setup=job.setup._replace(objective=None))
+    return job._replace(in_python=True)

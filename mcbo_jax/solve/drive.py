@@ -1,6 +1,7 @@
 """The one Python loop around compiled pieces of work: their pace, the bar, checkpoints, and errors."""
 
 import contextlib
+import functools
 import os
 import time
 from typing import Protocol
@@ -8,7 +9,7 @@ from typing import Protocol
 from jax.sharding import Mesh
 
 from mcbo_jax.engine import devices
-from mcbo_jax.engine.result import Result
+from mcbo_jax.engine.result import Result, Status
 from mcbo_jax.solve.progress import progress_bar
 from mcbo_jax.storage.saver import Saver
 
@@ -35,10 +36,13 @@ class Work(Protocol):
         An interrupt must leave the work whole.
         """
 
-    def result(self) -> Result: ...
+    def result(self, early: Status | None = None) -> Result: ...
 
     def partial_result(self) -> Result | None:
         """After an error."""
+
+    def close(self) -> None:
+        """End the calls that are still under way."""
 
 
 def drive(
@@ -48,7 +52,11 @@ def drive(
     progress: bool | None = False,
 ) -> Result:
     saver, size = Saver(checkpoint, mesh), 1
-    with progress_bar(progress, mesh, max(work.done, 0), work.total, work.unit) as show:
+    unfinished = functools.partial(work.result, Status.RUNNING)
+    with (
+        contextlib.closing(work),
+        progress_bar(progress, mesh, max(work.done, 0), work.total, work.unit) as show,
+    ):
         try:
             while not work.is_over():
                 began = time.perf_counter()
@@ -59,7 +67,7 @@ def drive(
                 )
                 size = int(max(1, min(fitting, 32 * size, 2**30)))
                 if saver.is_due() and not work.is_over():
-                    saver.write(work.result, must=False)
+                    saver.write(unfinished, must=False)
         except BaseException as error:
             _rescue(error, work, saver)
             raise
@@ -77,7 +85,7 @@ def _rescue(error: BaseException, work: Work, saver: Saver) -> None:
     if not devices.spans_processes(saver.mesh):
         with contextlib.suppress(Exception):  # the first error is the one to show
             if (result := work.partial_result()) is not None and saver.path is not None:
-                saver.write(work.result, must=True)
+                saver.write(functools.partial(work.result, Status.RUNNING), must=True)
     _attach(error, result)
 
 

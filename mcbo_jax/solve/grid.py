@@ -13,20 +13,23 @@ from mcbo_jax.engine.engine import Output
 from mcbo_jax.engine.memory import host_bytes
 from mcbo_jax.engine.plan import Job
 from mcbo_jax.engine.programs import precision
-from mcbo_jax.engine.result import Result
+from mcbo_jax.engine.result import Result, Status
 from mcbo_jax.engine.runs import best_width, in_chunks
+from mcbo_jax.engine.stepwise import StepwiseEngine
 from mcbo_jax.engine.sweep_result import Axes, Identity, Sweep
 from mcbo_jax.methods.base import Method
 from mcbo_jax.methods.settings import unchecked_replace
+from mcbo_jax.model.digest import digest
 from mcbo_jax.model.layout import map_points
 from mcbo_jax.solve.drive import drive
+from mcbo_jax.solve.host_run import HostRun
 from mcbo_jax.solve.run import Run, make_engine
-from mcbo_jax.storage.origin import checksum, digest, has_other_args, origin_of
+from mcbo_jax.storage.origin import checksum, has_other_args, origin_of
 from mcbo_jax.storage.witness import check_same_function
 from mcbo_jax.xla.tracing import PyTree, Table
 
 _ROUND_SECONDS, _ROUND_BYTES = 1.0, 2**26
-_POINTS = ("x", "fun", "weights", "feasible", "violation", "history", "history_steps", "aux")
+_POINTS = ("x", "fun", "weights", "feasible", "violation", "history", "history_steps", "aux", "noise")
 
 
 class Grid:
@@ -101,8 +104,12 @@ class Grid:
         self.done += len(rows)
         return size
 
-    def result(self) -> Sweep:
+    def close(self) -> None:
+        """Each round ends its own calls."""
+
+    def result(self, early: Status | None = None) -> Sweep:
         assert self._whole is not None
+        self._whole.status.reshape(-1)[self.done :] = Status.RUNNING  # type: ignore[index]
         identity = dataclasses.replace(self._identity, args=(self._identity.args[0], digest(self._job.args)))
         return dataclasses.replace(self._whole, _axes=self._axes, n_done=self.done, _identity=identity)
 
@@ -120,10 +127,15 @@ class Grid:
                 )
             return methods
 
+        numbers = numbers.astype(np.uint32)
+        if job.stepwise:
+            stepwise = StepwiseEngine(job, self._runs, len(rows), self._output, vary)
+            work = HostRun(stepwise, stepwise.first_states(self._key, self._origin, numbers))
+            return _with_full_history(drive(work, None), job.n_steps, every)
         engine = make_engine(job, self._runs, len(rows), self._output, vary)
         if self._reduce is None:
             _check_size(self._run_bytes + engine.entry_bytes * (job.n_steps // every + 1), self.total)
-        run = Run(engine, lambda: engine.start(self._key, self._origin, numbers.astype(np.uint32)))
+        run = Run(engine, lambda: engine.start(self._key, self._origin, numbers))
         return _with_full_history(drive(run, job.mesh), job.n_steps, every)
 
     def _summary(self, result: Result) -> Sweep:
@@ -139,10 +151,9 @@ class Grid:
             name: None for name in ("x", "aux") if not _is_numeric(getattr(result, name))
         }  # JAX cannot take those
         with precision(self._job.plan.facts.dtype):
-            chunks = [
-                self._reducer(chunk) for chunk in self._runs.split(dataclasses.replace(result, **texts), n)
-            ]
-        return Sweep(**{**vars(result), **dict.fromkeys(_POINTS)}, figures=self._runs.join(chunks, n))
+            runs = dataclasses.replace(self._runs, apart=False)
+            chunks = [self._reducer(chunk) for chunk in runs.split(dataclasses.replace(result, **texts), n)]
+        return Sweep(**{**vars(result), **dict.fromkeys(_POINTS)}, figures=runs.join(chunks, n))
 
 
 def changed(settings: PyTree, name: str, value: np.ndarray, replace: Callable[..., PyTree]) -> PyTree:

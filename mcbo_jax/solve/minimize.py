@@ -21,10 +21,12 @@ from mcbo_jax.engine.request import (
     check_runnable,
     fitting_swarm,
     key_words,
+    pace_for,
     with_budget,
 )
 from mcbo_jax.engine.result import Result
 from mcbo_jax.engine.runs import arrange
+from mcbo_jax.engine.stepwise import StepwiseEngine
 from mcbo_jax.gradients.implicit import with_gradient
 from mcbo_jax.methods.base import Method
 from mcbo_jax.model import checks
@@ -32,8 +34,10 @@ from mcbo_jax.model.arguments import Arguments
 from mcbo_jax.model.problem import Problem, as_problem, check_timeout
 from mcbo_jax.solve.door import checked_output, entering, for_debugging
 from mcbo_jax.solve.drive import drive
+from mcbo_jax.solve.host_run import HostRun
 from mcbo_jax.solve.run import Ending, Run, make_engine
 from mcbo_jax.storage.files import checkpoint_path
+from mcbo_jax.storage.lock import locked
 from mcbo_jax.storage.origin import origin_of
 from mcbo_jax.storage.resume import adopted, check_fits, saved_at, sizes_of
 from mcbo_jax.xla.traces import has_custom_rules_in
@@ -63,6 +67,7 @@ def minimize(
     callback: Callable[[PyTree, Table], object] | None = None,
     max_time: float | None = None,
     timeout: float | None = None,
+    workers: int | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     resume: Result | None = None,
@@ -72,73 +77,94 @@ def minimize(
 ) -> Result:
     """Approximate the Pareto front of `fun` over a box. Works under `jit`, `vmap` and `grad`.
 
-    >>> import jax.numpy as jnp
-    >>> result = minimize(lambda x: [jnp.sum(x**2), jnp.sum((x - 1) ** 2)], [-2, -2], [2, 2], n_steps=50)
-    >>> result.fun.shape, int(result.n_evals)
-    ((100, 2), 5100)
-
     Args:
-        fun, lower, upper: as for `Problem`; or a `Problem` alone.
-        method: `AutoMCBO()`, the default, `MCBO(...)`, or your own `Method`.
-        n_agents: N; by default 100, the number of rows of `weights`, or fewer if `max_evals` is under 100.
-        n_steps, max_evals: the budget, counted from the very start of the run; by default 500 steps.
-            k steps cost N (k + 1) evaluations. If both are given, the smaller holds.
-        tol: stop once the front has twice moved by less than this share of its extent in 25 steps.
-        key: an int or a JAX key.
-        n_runs: independent runs, along a new leading axis. Run i has the key `fold_in(key, i)`.
-        args: passed on as `fun(x, *args)`. New values of its numbers and arrays do not recompile.
-        x0, f0: any number of starting points, and perhaps their values, which then cost no budget.
-            If there are fewer than N, the other agents are sampled.
-        weights: N x m weights of the sub-problems; by default evenly spread.
-        record, record_every: `record(x, f)` of the agents at steps 0, `record_every`, 2 `record_every`, ...
-            is stacked into `result.history`.
-        keep: keep every evaluation, as `result.evaluated`.
-        prefer: wished-for objective values, as `decide.closest` takes them. The points gather near them.
-        callback: `callback(x, f)` of the agents, in Python: after each step of a host objective, and
-            otherwise between compiled pieces. A true value ends the run.
-        max_time: seconds, after which the run ends with what it has. The budget still holds.
-        timeout: seconds for one call under an executor; see `Problem`.
-        progress: show a bar. By default, only for a long run on a terminal or in a notebook.
-        checkpoint: a path that is saved to as the run goes, and continued from if it exists.
-        resume: an earlier `Result` to continue. An existing checkpoint takes precedence.
+        fun: The objectives, as for `Problem`. Or a `Problem`, with no bounds after it.
+        lower: The lower bounds, or a pytree of variables. A `dict` reaches `fun` with its keys sorted, as
+            everywhere in JAX; an `OrderedDict` keeps your order.
+        upper: The upper bounds.
+        method: `AutoMCBO()`, which is the default, `MCBO(...)`, or your own `Method`.
+        n_agents: N, the number of rows in the result. By default it is 100, or the number of rows of
+            `weights`, or a fifth of a `max_evals` under 100.
+        n_steps: The budget in steps, counted from the very start of the run; by default 500. k steps cost
+            N (k + 1) evaluations.
+        max_evals: The budget in evaluations. If both are given, the smaller holds. With a small one and no
+            `n_agents`, the default method takes steps of fewer than N points.
+        tol: Stop once the front has twice moved by less than this share of its extent in 25 steps.
+        key: An int or a JAX key.
+        n_runs: Independent runs, along a new leading axis. Run i has the key `fold_in(key, i)`.
+        args: Passed on as `fun(x, *args)`. New values of its numbers and arrays do not recompile.
+        x0: Any number of starting points: in the form of the bounds, or as a table like `result.table()`.
+        f0: What `fun` gave at those points, which then cost no budget. It may be the same table.
+        weights: N x m weights of the sub-problems. By default they are evenly spread.
+        prefer: Wished-for objective values, as `decide.closest` takes them. The points gather near them.
+        record: A function `record(x, f)` of the agents, whose values are stacked into `result.history`.
+        record_every: The number of steps between two records.
+        keep: Keep every evaluation, as `result.evaluated`.
+        callback: A Python function `callback(x, f)` of the agents. It is called after each step of a host
+            objective, and otherwise about twice a second. A true value ends the run.
+        max_time: Seconds, after which the run ends with what it has. The budget still holds.
+        timeout: Seconds for one call under `workers` or an executor. A later call is a failure.
+        workers: Keep this many calls of a host objective in flight at all times: in processes of the
+            library's own, or in the problem's `executor`. The result then depends on the order in which
+            they end.
+        progress: Show a bar. By default, only for a long run on a terminal or in a notebook.
+        checkpoint: A path that is saved to as the run goes, and continued from if it exists.
+        resume: An earlier `Result` to continue. An existing checkpoint takes precedence.
         devices: JAX devices to spread the runs over, or the agents if there is one run.
-        gradient: "implicit", "unrolled" or "none".
-        **options: with a bare function, the keywords of `Problem`, such as `host=True`.
+        gradient: How `jax.grad` sees the result: "implicit", "unrolled" or "none".
+        **options: With a bare function, the keywords of `Problem`, such as `host=True`.
 
-    On Ctrl-C or an exception, the error's attribute `result` holds the `Result` so far.
+    Returns:
+        N points on the front, with their values and the counts of the run.
+
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace `fun` and `host` is not set.
+        ValueError: If arguments do not go together, or the earlier run is of another problem.
+        MemoryError: If the request would not fit in memory.
+        RuntimeError: If another run is using the checkpoint, or every call under `workers` crashes or hangs.
+
+    An exception from `fun` keeps its type. Like Ctrl-C, it gets an attribute `result` with the `Result` so far.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> result = minimize(lambda x: [jnp.sum(x**2), jnp.sum((x - 1) ** 2)], [-2, -2], [2, 2], n_steps=50)
+        >>> result.fun.shape, int(result.n_evals)
+        ((100, 2), 5100)
     """
     problem, mesh = _with_timeout(as_problem(fun, lower, upper, options), timeout), make_mesh(devices)
     checks.choice("gradient", gradient, ("implicit", "unrolled", "none"))
     output, ending = checked_output(record, record_every, keep), _checked_ending(callback, max_time)
     n_runs = None if n_runs is None else checks.whole("n_runs", n_runs, 1)
-    check_runnable(problem, mesh)
-    checkpoint = None if checkpoint is None else checkpoint_path(checkpoint)
-    saved = None if checkpoint is None else saved_at(checkpoint)
-    earlier = resume if saved is None else saved
-    if earlier is not None:
-        n_before, runs_before = sizes_of(earlier)
-        if saved is None:
-            n_agents, n_runs = n_agents or n_before, n_runs or runs_before
-        elif weights is None and n_before < DEFAULT_AGENTS:  # a small budget may have picked it
-            n_agents = n_agents or n_before
-
-    staged = under_jit()
-    with entering(mesh, staged) as callers_mesh:
-        words = key_words(key)
-        request = Request(
-            problem, method, fitting_swarm(n_agents, weights, max_evals), args, x0, weights, f0, prefer
+    workers = None if workers is None else checks.whole("workers", workers, 1)
+    check_runnable(problem, mesh, workers)
+    checkpoint, staged = None if checkpoint is None else checkpoint_path(checkpoint), under_jit()
+    with locked(checkpoint, mesh), entering(mesh, staged) as callers_mesh:
+        saved = None if checkpoint is None else saved_at(checkpoint)
+        earlier, is_free = (
+            resume if saved is None else saved,
+            n_agents is None and weights is None and n_steps is None,
         )
-        traced = staged or is_traced(words, tol, earlier)
+        if earlier is not None:
+            n_before, runs_before = sizes_of(earlier)
+            is_free = is_free and earlier.state is not None and earlier.state.is_paced
+            if saved is None:
+                n_agents, n_runs = n_agents or n_before, n_runs or runs_before
+            elif weights is None and n_before < DEFAULT_AGENTS:  # a small budget may have picked it
+                n_agents = n_agents or n_before
+        words, pace = key_words(key), pace_for(problem, max_evals, is_free, workers)
+        n_agents = fitting_swarm(n_agents, weights, max_evals)
         job = prepare(
-            request,
-            traced=traced,
+            Request(problem, method, n_agents, args, x0, weights, f0, prefer, pace),
+            traced=staged or is_traced(words, tol, earlier),
             mesh=mesh,
             callers_mesh=callers_mesh,
             spread_agents=n_runs is None,
             others=key,
         )
         job = with_budget(job, n_steps, max_evals, tol)
-        job = job._replace(budget=job.budget._replace(open_ended=ending != Ending()))
+        job = job._replace(
+            budget=job.budget._replace(open_ended=ending != Ending(), spent=_spent(job, earlier))
+        )
         origin = origin_of(job, words)
         if earlier is not None:
             check_fits(job, earlier, n_runs, origin, same_settings=saved is not None)
@@ -152,28 +178,46 @@ def minimize(
             staged or has_callback or solved.closes_over_tracers or is_traced(solved.setup, words, earlier),
         )
         if solved.traced:
-            _refuse_what_needs_python(checkpoint=checkpoint, callback=callback, max_time=max_time)
+            _refuse_what_needs_python(
+                checkpoint=checkpoint, callback=callback, max_time=max_time, workers=workers
+            )
         else:
             check_same_progress(mesh, -1 if earlier is None else int(np.min(earlier.n_steps)))
         solved = for_debugging(solved)
-        engine = make_engine(solved, arrange(solved, n_runs), n_runs or 1, output)
+        runs, numbers = (
+            arrange(solved, n_runs),
+            None if n_runs is None else np.arange(n_runs, dtype=np.uint32),
+        )
+        if solved.stepwise:
+            stepwise = StepwiseEngine(solved, runs, n_runs or 1, output)
+            if earlier is None:
+                states = stepwise.first_states(words, origin, numbers)
+            else:
+                states = stepwise.split(adopted(stepwise, earlier, origin))
+            return drive(HostRun(stepwise, states, earlier, ending, workers), mesh, checkpoint, progress)
+        engine = make_engine(solved, runs, n_runs or 1, output)
 
         def first() -> Leg:
             if earlier is None:
-                return engine.start(
-                    words, origin, None if n_runs is None else np.arange(n_runs, dtype=np.uint32)
-                )
-            return Leg(adopted(engine, earlier.state, origin))
+                return engine.start(words, origin, numbers)
+            return Leg(engine.resume(adopted(engine, earlier, origin)))
 
         run = Run(engine, first, earlier, ending)
         result = run.at_once() if solved.traced else drive(run, mesh, checkpoint, progress)
         return with_gradient(job, result) if gradient == "implicit" and is_traced(job.setup) else result
 
 
+def _spent(job: Job, earlier: Result | None) -> tuple[int, int] | None:
+    """The earlier steps of the default method may have had another size."""
+    if earlier is None or job.plan.traits.trials is None or is_traced(earlier.n_steps, earlier.n_evals):
+        return None
+    return int(np.max(earlier.n_steps)), int(np.max(earlier.n_evals))
+
+
 def _with_timeout(problem: Problem, timeout: float | None) -> Problem:
     if timeout is None:
         return problem
-    check_timeout(timeout, problem.executor)
+    check_timeout(timeout)
     problem = copy.copy(problem)
     problem.timeout = timeout
     return problem

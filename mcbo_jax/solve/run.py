@@ -10,12 +10,12 @@ import numpy as np
 
 from mcbo_jax.engine import devices
 from mcbo_jax.engine.compiled import CompiledEngine
-from mcbo_jax.engine.engine import Engine, Leg, Output
+from mcbo_jax.engine.engine import Leg, Output, PieceEngine
 from mcbo_jax.engine.plan import Job
 from mcbo_jax.engine.result import Result, Status
-from mcbo_jax.engine.runs import Runs
+from mcbo_jax.engine.runs import Runs, is_split
+from mcbo_jax.engine.split import SplitEngine
 from mcbo_jax.engine.state import State
-from mcbo_jax.engine.stepwise import StepwiseEngine
 from mcbo_jax.methods.base import Method
 from mcbo_jax.solve.trail import Trail
 from mcbo_jax.storage.origin import as_of_now
@@ -23,7 +23,6 @@ from mcbo_jax.xla.tracing import PyTree, Table, is_traced
 
 _PIECE_SECONDS = 0.5
 _CALL_SECONDS = 0.03  # with many chunks of runs, shorter calls would be mostly overhead
-_GRACE_SECONDS, _GRACE_SHARE = 0.5, 0.05  # how far beyond `max_time` a step of a host objective may go
 
 
 class Ending(NamedTuple):
@@ -50,8 +49,8 @@ def make_engine(
     n_runs: int,
     output: Output,
     vary: Callable[[Method], Method] = lambda method: method,
-) -> Engine:
-    return (StepwiseEngine if job.stepwise else CompiledEngine)(job, runs, n_runs, output, vary)
+) -> PieceEngine:
+    return (SplitEngine if is_split(job) else CompiledEngine)(job, runs, n_runs, output, vary)
 
 
 class Run:
@@ -61,13 +60,13 @@ class Run:
 
     def __init__(
         self,
-        engine: Engine,
+        engine: PieceEngine,
         first: Callable[[], Leg],
         earlier: Result | None = None,
         ending: Ending = Ending(),  # noqa: B008
     ) -> None:
         job, output = engine.job, engine.output
-        known = np.array(-job.stepwise) if earlier is None else earlier.n_steps
+        known = np.array(0) if earlier is None else earlier.n_steps
         if is_traced(known) and (output.record is not None or output.keep or job.plan.unrolled):
             raise ValueError(
                 "With record, keep or an unrolled gradient, resume must be a result from outside the jit."
@@ -75,8 +74,6 @@ class Run:
         self._engine, self._ending = engine, ending
         self._early: Status | None = None
         self._lockstep = job.setup.tol is None and not is_traced(known) and bool(np.ptp(known) == 0)
-        if isinstance(engine, StepwiseEngine):
-            engine.deadline = ending.deadline + max(_GRACE_SECONDS, _GRACE_SHARE * ending.max_time)
         step, leg = 0 if is_traced(known) else int(np.min(known)), first()
         self._at = _Position(
             leg.states, step, Trail.of(engine, earlier, step).extended(range(0), leg), is_first=True
@@ -96,11 +93,7 @@ class Run:
             return True
         if at.is_first:
             return False
-        return (
-            at.step >= self.total
-            or bool(engine.ended.all())
-            or not any(engine.going(s).any() for s in at.states)
-        )
+        return at.step >= self.total or not any(engine.going(s).any() for s in at.states)
 
     def piece_seconds(self) -> float:
         return min(
@@ -113,7 +106,7 @@ class Run:
         self._go_to(min(self.total, self._at.step + size))
         callback, deadline, _ = self._ending
         at, mesh = self._at, self._engine.runs.mesh
-        has_agents = self._engine.has_agents(at.states[0]) and (at.step > 0 or self.total == 0)
+        has_agents = at.step > 0 or self.total == 0
         if (
             callback is not None
             and has_agents
@@ -131,11 +124,16 @@ class Run:
 
     def result(self, early: Status | None = None) -> Result:
         at, engine = self._at, self._engine
-        result = at.trail.attached(engine, engine.result(at.states, early or self._early))
+        result = at.trail.attached(
+            engine, engine.result(at.states, (early or self._early) if at.step < self.total else None)
+        )
         return result if engine.job.traced else as_of_now(result, engine.job.args)
 
     def partial_result(self) -> Result | None:
         return self.result(Status.STOPPED) if self._at.step >= 0 else None
+
+    def close(self) -> None:
+        """It holds nothing but arrays."""
 
     def _go_to(self, stop: int) -> None:
         at, engine = self._at, self._engine

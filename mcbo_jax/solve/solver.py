@@ -1,42 +1,65 @@
-"""One step at a time."""
+"""One step at a time, or ask and tell in any order."""
 
-import dataclasses
+import warnings
 
 import jax
 import numpy as np
 
-from mcbo_jax.engine import steps
-from mcbo_jax.engine.calls import Caller
+from mcbo_jax.core.types import Trials
+from mcbo_jax.engine import matching, steps
+from mcbo_jax.engine.campaign import Campaign
 from mcbo_jax.engine.plan import Plan, Setup
 from mcbo_jax.engine.prepare import prepare
-from mcbo_jax.engine.request import Request, key_words
+from mcbo_jax.engine.queue import FINISHED, PENDING, RECALLED
+from mcbo_jax.engine.request import Request, check_timeout_works, key_words, pace_for
 from mcbo_jax.engine.result import Result
+from mcbo_jax.engine.runs import is_split
+from mcbo_jax.engine.split import SplitEngine
 from mcbo_jax.engine.state import State
 from mcbo_jax.engine.stepwise import StepwiseEngine
 from mcbo_jax.methods.base import Method
-from mcbo_jax.model import tables
+from mcbo_jax.model import checks, host, tables
 from mcbo_jax.model.arguments import Arguments
+from mcbo_jax.model.evaluation import Values
 from mcbo_jax.model.outputs import Reader
 from mcbo_jax.model.problem import Problem
+from mcbo_jax.model.records import read_told
 from mcbo_jax.model.space import flat_points
 from mcbo_jax.solve.door import entering
 from mcbo_jax.storage.origin import origin_of
-from mcbo_jax.storage.resume import conformed
+from mcbo_jax.storage.resume import check_same_space, conformed
 from mcbo_jax.xla.tracing import PyTree, Table, default_dtype, flattened, is_traced, namespace, under_jit
 
 
 class Solver:
-    """The steps of `minimize` as pure functions of a state. Each works under `jit`, `scan` and `vmap`.
+    """The steps of `minimize` as pure functions of a state, for points that are evaluated elsewhere.
 
-    >>> import numpy as np
-    >>> solver = Solver(Problem(None, [-2], [2]), n_agents=10)
-    >>> x, state = solver.ask(solver.init(key=0))
-    >>> state = solver.tell(state, np.hstack([x**2, (x - 1) ** 2]))
-    >>> int(solver.result(state).n_evals)
-    10
+    With whole batches, each function also works under `jit`, `scan` and `vmap`. A JAX `fun` is traced anew by
+    each `init`.
 
-    The arguments are those of `minimize`. If the problem has no `fun`, the first `ask` returns the
-    first sample; otherwise `init` evaluates it. A JAX `fun` is traced anew by each `init`.
+    Args:
+        problem: If it has no `fun`, the first `ask` returns the first sample. Otherwise `init` evaluates that.
+        method: As for `minimize`.
+        n_agents: As for `minimize`.
+        args: As for `minimize`.
+        x0: As for `minimize`.
+        f0: As for `minimize`.
+        weights: As for `minimize`.
+        prefer: As for `minimize`.
+
+    Raises:
+        TypeError: If an argument has the wrong type.
+        ValueError: If the arguments do not go together.
+
+    Examples:
+        >>> import numpy as np
+        >>> solver = Solver(Problem(None, [-2], [2]), n_agents=10)
+        >>> x, state = solver.ask(solver.init(key=0))
+        >>> state = solver.tell(state, np.hstack([x**2, (x - 1) ** 2]))
+        >>> x, state = solver.ask(state, n=3)
+        >>> state = solver.tell(state, np.hstack([x**2, (x - 1) ** 2])[1:], x=x[1:])
+        >>> int(solver.result(state).n_evals)
+        12
     """
 
     def __init__(
@@ -51,97 +74,191 @@ class Solver:
         weights: PyTree = None,
         prefer: PyTree = None,
     ) -> None:
-        self._request = Request(problem, method, n_agents, args, x0, weights, f0, prefer)
+        pace = pace_for(problem, None, n_agents is None and weights is None)
+        self._request = Request(problem, method, n_agents, args, x0, weights, f0, prefer, pace)
         self._engines: dict[np.dtype | None, StepwiseEngine] = {}
+        self._split: SplitEngine | None = None
         self._known_forms: set[object] = set()
         with entering(None, True):
-            self._engine()
+            check_timeout_works(self._engine().job.problem)
 
     def init(self, key: int | jax.Array = 0) -> State:
-        """The state at the start of a run."""
+        """Start a run.
+
+        Args:
+            key: An int or a JAX key.
+
+        Returns:
+            Its state: a pytree, whose fields are private.
+        """
         self._engines.clear()
         with entering(None, True):
             words = key_words(key)
             engine = self._engine(None, words)
-            job = engine.job
-            (state,) = engine.start(words, origin_of(job, words), None).states
+            job, origin = engine.job, origin_of(engine.job, words)
+            if is_split(job):
+                return _delivered(engine, self._split_engine(engine).start(words, origin, None).states[0])
+            (state,) = engine.first_states(words, origin, None)
             if job.problem.fun is not None:
                 return self._step(engine, state)
-            if job.plan.n_first == 0:  # f0 covers the first sample
-                state = engine.tell(state, engine.ask(state), job.like)[0]
-            return _delivered(engine, state)
+            if job.plan.n_first:
+                return _delivered(engine, state)
+            if job.traced:  # f0 covers the first sample
+                return _delivered(
+                    engine, engine.tell(0, state, engine.ask(0, state), job.like, np.ones(0, bool))[0]
+                )
+            return _settled(Campaign(engine, 0, state))
 
-    def ask(self, state: State) -> tuple[PyTree, State]:
-        """The points to evaluate, with a leading axis, and the state to give to `tell`."""
-        with entering(None, True):
-            engine, state, ledger = self._taken(state)
-            # A state from a file may hold points that are being evaluated, which this release would not ask
-            # for.
-            x = _delivered(engine, engine.ask(state) if state.asked is None else state.asked)
-            return engine.job.layout.decode(x.copy()), _delivered(
-                engine, state.replace(asked=x, ledger=ledger)
-            )
+    def ask(self, state: State, n: int | None = None) -> tuple[PyTree, State]:
+        """Get points to evaluate.
 
-    def tell(self, state: State, values: PyTree, x: PyTree = None) -> State:
-        """The next state, from an N x m array, an `Evaluation` of such tables, or a list of outputs.
+        Args:
+            state: From `init`, `ask` or `tell`, or from a saved result.
+            n: How many more points to give, none of them pending already. There are fewer only if a finite
+                space has no more. By default, a step's worth: the same again, until some of them are told.
 
-        NaN, an infinity or, in a list, None marks a failed evaluation. `x` holds the points that were really
-        evaluated, if those that `ask` gave were repaired or rounded.
+        Returns:
+            The points along a leading axis, and the state to give to `tell`.
+
+        Raises:
+            ValueError: If the state is of another problem, if nothing is allowed, or if a method that learns
+                from whole steps has fewer than `n` points left in this one.
         """
         with entering(None, True):
-            engine, state, ledger = self._taken(state, values, x)
-            if state.asked is None:
-                raise ValueError("tell needs the state that ask returned: x, state = solver.ask(state).")
-            points = state.asked if x is None else _checked_points(engine, x, state.asked)
-            told = tables.told(Reader.of(engine.job.problem), values, len(points), engine.form(state))
-            return _delivered(
-                engine, engine.tell(state.replace(asked=None), points, told)[0].replace(ledger=ledger)
+            engine, state = self._taken(state)
+            if engine.job.traced:
+                if n is not None:
+                    raise ValueError(
+                        "ask(n=) does not work under jit, scan or vmap. There, ask for whole steps."
+                    )
+                x = engine.ask(0, state.bare()).x if state.asked is None else state.asked
+                return engine.job.layout.decode(x), state.replace(asked=x)
+            campaign = _campaign(engine, state)
+            rows = (
+                _whole_step(campaign, state.asked) if n is None else _some(campaign, checks.whole("n", n, 1))
             )
+            x = campaign.queue.trials.x[rows]
+            decoded = engine.delivered(engine.job.layout.decode(x.copy()))
+            return decoded, _delivered(engine, campaign.saved().replace(asked=x))
+
+    def tell(self, state: State, values: PyTree, x: PyTree = None) -> State:
+        """Report what some points gave.
+
+        Args:
+            state: The latest state.
+            values: An n x m array, an `Evaluation` of such tables, or a list with an output for each point.
+                NaN, an infinity or, in a list, None marks a failed evaluation.
+            x: The points, if they are not just those of the last `ask`: any number in any order, matched to
+                the pending ones by value. In a whole step, the others count as repaired or rounded versions of
+                those that were asked for. Otherwise a point that was never asked for counts as data.
+
+        Returns:
+            The next state. The one that was passed stays usable, also after an error.
+
+        Raises:
+            ValueError: If a point is told twice, or the values have the wrong shape.
+        """
+        with entering(None, True):
+            engine, state = self._taken(state, values, x)
+            problem, points = engine.job.problem, None
+            if x is not None:
+                points, values = read_told(engine.job.layout, x, values, problem.names)
+                points = _checked_points(engine, x if points is None else None, points)
+            elif state.asked is None:
+                raise ValueError(
+                    "tell needs the state that ask returned: x, state = solver.ask(state). "
+                    "Once some of those points are told, name the others with x=."
+                )
+            if engine.job.traced:
+                return _told_at_once(engine, state, values, points)
+            campaign = _campaign(engine, state)
+            told = np.asarray(state.asked if points is None else points)
+            _report(
+                campaign, state.asked, told, tables.told(Reader.of(problem), values, len(told), campaign.form)
+            )
+            return _settled(campaign)
 
     def step(self, state: State) -> State:
-        """Ask, evaluate with the problem's `fun`, and tell."""
+        """Ask, evaluate with the problem's `fun`, and tell.
+
+        Args:
+            state: The latest state.
+
+        Returns:
+            The next state.
+
+        Raises:
+            ValueError: If the problem has no `fun`.
+        """
         with entering(None, True):
-            engine, state, ledger = self._taken(state)
+            engine, state = self._taken(state)
             if engine.job.problem.fun is None:
                 raise ValueError("This problem has no fun to step with. Use ask and tell.")
-            return self._step(engine, state.replace(asked=None, ledger=ledger))
+            return self._step(engine, state)
 
     def result(self, state: State) -> Result:
-        """What `minimize` would return now. `save` it to keep the state, at any point of the loop."""
+        """What `minimize` would return now.
+
+        Args:
+            state: Any state of the loop.
+
+        Returns:
+            A result that `save` can keep, with the state and its pending points.
+        """
         with entering(None, True):
-            engine, state, ledger = self._taken(state)
-            result = engine.result([state.replace(asked=None)])
-            return dataclasses.replace(result, state=_delivered(engine, state.replace(ledger=ledger)))
+            engine, state = self._taken(state)
+            shown = state.bare() if engine.job.traced else Campaign(engine, 0, state).view().state
+            return engine.result([shown], saved=state)
 
     def _step(self, engine: StepwiseEngine, state: State) -> State:
-        job, ledger, state = engine.job, state.ledger, state.replace(ledger=None)
-        if not job.stepwise:
-            after = engine.program(_step)(engine.setups[0], state)
-            return after if state.memory is None else engine.reviewed(after)
-        caller = Caller(job, 1)
-        caller.restore(ledger, batched=False)
-        x, values, paid = caller.evaluate(
-            job, state, engine.ask(state), np.array(True), engine.form(state), np.inf
-        )
-        return _delivered(
-            engine, engine.tell(state, x, values, paid)[0].replace(ledger=caller.entries(batched=False))
-        )
+        job = engine.job
+        if job.traced or (state.queue is None and not job.stepwise):
+            if is_split(job):
+                step = int(state.step)
+                (after,) = (
+                    self._split_engine(engine).advance([state.bare()], step, step + 1, range(0), True).states
+                )
+            else:
+                after = engine.program(_step)(engine.setups[0], state.bare())
+            return _delivered(engine, after.replace(ledger=state.ledger), like=state)
+        campaign = Campaign(engine, 0, state)
+        campaign.give_up_pending()
+        rows = campaign.hand_out(campaign.size - len(campaign.queue.rows(FINISHED, RECALLED)))
+        if len(rows):
+            trials = campaign.queue.take(rows).trials
+            if job.problem.host:
+                campaign.report(
+                    rows, host.evaluate(job.problem, job.layout, job.args, trials.x, campaign.form)
+                )
+            else:
+                campaign.report(rows, engine.evaluate(campaign.state, trials))
+        return _settled(campaign)
 
-    def _taken(self, state: State, *others: PyTree) -> tuple[StepwiseEngine, State, PyTree]:
-        """The engine for a state, that state as the programs take it, and its ledger."""
+    def _split_engine(self, engine: StepwiseEngine) -> SplitEngine:
+        if self._split is None or self._split.job is not engine.job:
+            self._split = SplitEngine(engine.job)
+        return self._split
+
+    def _taken(self, state: State, *others: PyTree) -> tuple[StepwiseEngine, State]:
+        """The engine for a state, and that state in the form of the engine's method."""
         if not isinstance(state, State):
             raise TypeError(
                 f"Expected a state from init, got {type(state).__name__}. ask returns (x, state)."
             )
         engine = self._engine(state, *others)
+        bounds = None if is_traced(state.bounds) else np.asarray(state.bounds).tobytes()
+        leaves, structure = flattened(state.memory)
+        form = structure, tuple(map(np.shape, leaves)), state.description, bounds
+        is_known = form in self._known_forms and not engine.job.traced
+        if not is_known:
+            check_same_space(engine.job, state, may_widen=True)
         engine.learn(state.like)
-        form = jax.tree.structure(state.memory), tuple(np.shape(leaf) for leaf in jax.tree.leaves(state))
-        if form not in self._known_forms or engine.job.traced:
-            adapted = conformed(engine, state.replace(ledger=None), "Pass it to the solver that made it.")
-            if flattened(adapted.memory)[1] != form[0]:
-                return engine, adapted, state.ledger
+        if is_known:
+            return engine, state
+        state = conformed(engine, state, "Pass it to the solver that made it.")
+        if flattened(state.memory)[1] == structure:
             self._known_forms.add(form)
-        return engine, state.replace(ledger=None), state.ledger
+        return engine, state
 
     def _engine(self, state: State | None = None, *others: PyTree) -> StepwiseEngine:
         """Inside a caller's transformation, a host problem takes JAX's precision and a callback."""
@@ -157,17 +274,101 @@ class Solver:
 
 
 def _step(plan: Plan, setup: Setup, state: State) -> State:
-    return steps.step(plan, setup, state).state
+    trials = steps.ask(plan, setup, state)
+    return steps.learn(plan, setup, state, trials, steps.evaluate(plan, setup, state, trials.x)).state
 
 
-def _delivered(engine: StepwiseEngine, tree: PyTree) -> PyTree:
-    return jax.tree.map(np.asarray, tree) if engine.job.in_numpy else tree
+def _delivered(engine: StepwiseEngine, state: State, like: State | None = None) -> State:
+    """The carry of a `scan` must keep its structure, so under tracing the labels come from the state before."""
+    job = engine.job
+    labels = like if like is not None and job.traced and like.memory is not None else job
+    state = state.replace(description=labels.description, is_paced=labels.is_paced)
+    return jax.tree.map(np.asarray, state) if job.in_numpy else state
 
 
-def _checked_points(engine: StepwiseEngine, x: PyTree, asked: Table) -> Table:
-    points = flat_points(engine.job.layout, "x", x)
-    if points.shape != asked.shape:
-        raise ValueError(f"x holds {len(points)} points, but ask gave {len(asked)}. Pass one for each.")
+def _settled(campaign: Campaign) -> State:
+    while campaign.learn() is not None and campaign.size:
+        pass
+    return _delivered(campaign.engine, campaign.saved())
+
+
+def _campaign(engine: StepwiseEngine, state: State) -> Campaign:
+    """Points that an earlier release or a traced `ask` gave are pending too."""
+    campaign = Campaign(engine, 0, state)
+    if state.asked is not None and state.queue is None and len(state.asked):
+        campaign.add(np.asarray(state.asked))
+    return campaign
+
+
+def _whole_step(campaign: Campaign, asked: Table | None) -> np.ndarray:
+    if asked is not None and len(asked) == campaign.size:
+        return matching.pending_rows(campaign, np.asarray(asked))
+    if campaign.in_whole_steps:
+        campaign.hand_out(campaign.size, recalls=False)
+        return campaign.queue.rows(PENDING)
+    rows = campaign.hand_out(campaign.size, or_repeats=True)
+    if campaign.is_exhausted:
+        warnings.warn(
+            "Every point of the space has been asked for, so some of these are repeats.", stacklevel=3
+        )
+    return rows
+
+
+def _some(campaign: Campaign, n: int) -> np.ndarray:
+    rows = campaign.hand_out(n, recalls=False)
+    if campaign.in_whole_steps and len(rows) < n:
+        raise ValueError(
+            f"{type(campaign.engine.job.method).__name__} learns from whole steps, and this one has only "
+            f"{len(rows)} more points. Tell the pending ones first, or use AutoMCBO."
+        )
+    return rows
+
+
+def _report(campaign: Campaign, asked: Table | None, x: np.ndarray, values: Values | None) -> None:
+    rows = matching.pending_rows(campaign, x)
+    is_old, is_outside = matching.told_before(campaign, x, rows), matching.outside(campaign, x, rows)
+    is_whole = asked is not None and len(asked) == len(x) == campaign.size
+    batch = matching.pending_rows(campaign, np.asarray(asked)) if is_whole else rows[:0]
+    is_whole = is_whole and np.isin(rows[rows != matching.UNKNOWN], batch).all()
+    # Rounding may turn new points into old ones, but hardly all of them, unless the space is finite.
+    if is_old.any() and (not is_whole or (is_old.all() and not campaign.engine.renewal.grid.is_finite)):
+        raise ValueError(
+            f"The rows {np.flatnonzero(is_old).tolist()!s:.200} of x have been told already, and no point may be "
+            "told twice. Leave them out. If repeated evaluations differ, pass noisy=True to the Problem."
+        )
+    if is_whole:
+        rows = matching.by_position(rows, batch)
+        if is_outside.any():
+            campaign.report(rows[is_outside], None)
+    elif campaign.in_whole_steps and (rows == matching.UNKNOWN).any():
+        raise ValueError(
+            f"x holds {len(x)} points, of which the rows {np.flatnonzero(rows == matching.UNKNOWN).tolist()!s:.200} "
+            f"are not pending, and {type(campaign.engine.job.method).__name__} learns only from the points that it "
+            "asked for. Pass one for each of those, or pass earlier data as x0 and f0."
+        )
+    else:
+        is_data = (rows == matching.UNKNOWN) & ~is_outside
+        rows[is_data] = campaign.add(x[is_data])
+    if not is_outside.all():
+        campaign.report(rows[~is_outside], tables.take(values, ~is_outside), x[~is_outside])
+
+
+def _told_at_once(engine: StepwiseEngine, state: State, values: PyTree, x: Table | None) -> State:
+    """Under a caller's transformation: a whole step, in the order in which it was asked for."""
+    job, bare = engine.job, state.bare()
+    if state.asked is None or (state.queue is not None and len(state.queue.stage) != len(state.asked)):
+        raise ValueError("Under jit, scan or vmap, tell takes the whole step of the state that ask returned.")
+    if x is not None and x.shape != state.asked.shape:
+        raise ValueError(f"x holds {len(x)} points, but ask gave {len(state.asked)}. Pass one for each.")
+    x = state.asked if x is None else x
+    trials = engine.ask(0, bare) if job.plan.traits.trials else Trials.bare(x, bare.step)
+    told = tables.told(Reader.of(job.problem), values, len(x), state.like or job.like)
+    after = engine.tell(0, bare, trials._replace(x=x), told, np.ones(len(x), bool))[0]
+    return _delivered(engine, after.replace(ledger=state.ledger), like=state)
+
+
+def _checked_points(engine: StepwiseEngine, given: PyTree, points: Table | None) -> Table:
+    points = flat_points(engine.job.layout, "x", given) if points is None else points
     if not is_traced(points) and not np.isfinite(points).all():
         raise ValueError("x holds NaN or an infinity. For a point that failed, pass the one that ask gave.")
-    return namespace(points).asarray(points, asked.dtype)
+    return namespace(points).asarray(points, engine.job.plan.facts.dtype)

@@ -15,6 +15,7 @@ from mcbo_jax.engine.request import (
     checked_method,
     fitting_swarm,
     key_words,
+    pace_for,
     with_budget,
 )
 from mcbo_jax.engine.result import Result
@@ -27,6 +28,7 @@ from mcbo_jax.solve.door import checked_output, entering
 from mcbo_jax.solve.drive import drive
 from mcbo_jax.solve.grid import Grid, changed
 from mcbo_jax.storage.files import checkpoint_path
+from mcbo_jax.storage.lock import locked
 from mcbo_jax.storage.resume import saved_at
 from mcbo_jax.xla.tracing import PyTree, Table, is_traced, under_jit
 
@@ -75,10 +77,11 @@ def sweep(
     axes, n_runs = _checked_grid(method, grid), checks.whole("n_runs", n_runs, 1)
     checks.function("reduce", reduce, "a Result")
     checkpoint, staged = None if checkpoint is None else checkpoint_path(checkpoint), under_jit()
-    with entering(mesh, staged) as callers_mesh:
+    with locked(checkpoint, mesh), entering(mesh, staged) as callers_mesh:
         words = key_words(key)
+        pace = pace_for(problem, max_evals, n_agents is None and weights is None and n_steps is None)
         request = Request(
-            problem, method, fitting_swarm(n_agents, weights, max_evals), args, x0, weights, f0, prefer
+            problem, method, fitting_swarm(n_agents, weights, max_evals), args, x0, weights, f0, prefer, pace
         )
         job = with_budget(
             prepare(request, traced=staged or is_traced(words, tol), mesh=mesh, callers_mesh=callers_mesh),

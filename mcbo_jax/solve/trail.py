@@ -62,7 +62,9 @@ class Trail:
                 "and return the "
                 "same shapes each time."
             )
-        return dataclasses.replace(trail, entries=_Chain((marks, leg.records), self.entries))
+        return dataclasses.replace(
+            trail, recorded=marks[-1], entries=_Chain((marks, leg.records), self.entries)
+        )
 
     def attached(self, engine: Engine, result: Result) -> Result:
         result = dataclasses.replace(result, evaluated=self._evaluated(engine, result))

@@ -1,13 +1,16 @@
-"""The records of format versions 1 and 2, as those of the present one.
+"""The records of the earlier format versions, as those of the present one.
 
-Those versions named a record and its keys after a class and its fields. They differ from each other only in
-`AutoMCBO`'s state, of which the present method needs just the points.
+Versions 1 and 2 named a record and its keys after a class and its fields, and are read as version 3. The state of
+an earlier `AutoMCBO` becomes an `Inheritance`, from which the present method starts.
 """
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
+from mcbo_jax.model.evaluation import Values
+from mcbo_jax.model.ledger import as_words
 from mcbo_jax.storage.schema import RECORDS
 from mcbo_jax.xla.tracing import PyTree
 
@@ -22,8 +25,36 @@ def built(kind: str, fields: Fields) -> PyTree:
     return record.build(**{record.attributes[key]: value for key, value in fields.items()})
 
 
-def migrated(kind: str, fields: Fields) -> PyTree:
-    return _OLD[kind](fields)
+def migrated(kind: str, fields: Fields, version: int) -> PyTree:
+    if version <= 2:
+        return _OLD[kind](fields)
+    return _third(kind, fields) if version == 3 else built(kind, fields)
+
+
+def _third(kind: str, fields: Fields) -> PyTree:
+    match kind:
+        case "result" | "sweep":
+            return built(kind, fields | {"noise": None})
+        case "run":
+            return built(kind, fields | {"queue": None, "description": None, "is_paced": False})
+        case "ledger":
+            return _ledger(fields["hashes"], fields["values"])
+        case "averages":
+            return built(kind, _renamed(fields, finalists="incumbents", finalist_draws="incumbent_draws"))
+        case "auto":
+            return _memory(_renamed(fields, averages="selection"))
+        case "trades" | "strides" | "swarms" | "generation" | "samples" | "descent":
+            return fields
+    return built(kind, fields)
+
+
+def _ledger(hashes: np.ndarray, values: Values) -> PyTree:
+    """It was a ring, perhaps for each of several runs, in which 0 marked a free place."""
+    order = np.argsort(hashes, axis=-1)
+    index = (np.arange(len(order))[:, None], order) if order.ndim > 1 else order
+    values = jax.tree.map(lambda leaf: leaf[index], values)
+    failures = (~np.isfinite(values.objectives).all(axis=-1)).astype(np.int32)
+    return built("ledger", {"words": as_words(hashes[index]), "failures": failures, "values": values})
 
 
 def _renamed(fields: Fields, **names: str) -> Fields:
@@ -37,7 +68,7 @@ def _result(fields: Fields) -> Fields:
 def _sweep(fields: Fields) -> PyTree:
     fields = _renamed(_result(fields), _axes="axes")
     identity = built("sweep identity", {"request": fields.pop("_origin"), "args": (), "witness": None})
-    return built("sweep", fields | {"identity": identity})
+    return _third("sweep", fields | {"identity": identity})
 
 
 def _state(fields: Fields) -> PyTree:
@@ -55,7 +86,7 @@ def _state(fields: Fields) -> PyTree:
         "witness": None,
         "ledger": None,
     }
-    return built("run", fields | new)
+    return _third("run", fields | new)
 
 
 def _memory(fields: Fields) -> PyTree:
@@ -64,7 +95,7 @@ def _memory(fields: Fields) -> PyTree:
 
 
 _OLD: dict[str, Callable[[Fields], PyTree]] = {
-    "Result": lambda fields: built("result", _result(fields)),
+    "Result": lambda fields: _third("result", _result(fields)),
     "Sweep": _sweep,
     "State": _state,
     "Watch": lambda fields: built("stopping", fields),

@@ -2,6 +2,9 @@
 
 The strings on the left are the format, and change only with `VERSION`, a step in `migrations` and a new file
 in `tests/data`. The classes and attributes on the right are free to be renamed.
+
+The states of the default method's operators are not listed. They are saved as plain named tuples, and a run whose
+operators have changed starts them afresh, so an operator can be added or changed without a new version.
 """
 
 from collections.abc import Callable
@@ -9,25 +12,23 @@ from typing import NamedTuple
 
 from mcbo_jax.core.normalization import Normalization
 from mcbo_jax.core.stopping import StoppingState
-from mcbo_jax.core.types import Points
+from mcbo_jax.core.types import Points, Trials
+from mcbo_jax.engine.queue import Queue
 from mcbo_jax.engine.result import Result, Rows
-from mcbo_jax.engine.state import Inheritance, State, Witness
+from mcbo_jax.engine.state import State, Witness
 from mcbo_jax.engine.sweep_result import Identity, Sweep
-from mcbo_jax.methods.auto.averaging import Averages
-from mcbo_jax.methods.auto.descent import Descent
+from mcbo_jax.methods.auto.archive import Archive
+from mcbo_jax.methods.auto.history import History
 from mcbo_jax.methods.auto.neighbourhoods import Neighbourhoods
-from mcbo_jax.methods.auto.regression import Samples
-from mcbo_jax.methods.auto.shares import Credit
-from mcbo_jax.methods.auto.state import AutoState
-from mcbo_jax.methods.auto.strides import Strides
-from mcbo_jax.methods.auto.swarms import Generation, Swarms
-from mcbo_jax.methods.auto.trading import Trades
+from mcbo_jax.methods.auto.noise import Averages
+from mcbo_jax.methods.auto.state import AutoState, Credit
 from mcbo_jax.methods.mcbo.method import MCBOState
+from mcbo_jax.methods.tuning import Inheritance
 from mcbo_jax.model.auxiliary import Coded
 from mcbo_jax.model.evaluation import Values
-from mcbo_jax.model.ledger import Entries
+from mcbo_jax.model.ledger import Ledger
 
-FORMAT, VERSION = "mcbo_jax", 3
+FORMAT, VERSION = "mcbo_jax", 4
 
 
 class Record(NamedTuple):
@@ -42,7 +43,7 @@ def _record(build: Callable[..., object], same: str = "", **others: str) -> Reco
 
 _RESULT = (
     "x fun weights feasible violation n_steps n_evals n_failed n_grads status history history_steps "
-    "state names maximize aux evaluated"
+    "state names maximize aux evaluated noise"
 )
 RECORDS = {
     "result": _record(Result, _RESULT),
@@ -51,7 +52,7 @@ RECORDS = {
     "evaluations": _record(Rows, "x fun violation aux"),
     "run": _record(
         State,
-        "key step bounds origin args_origin stopping witness asked ledger widths",
+        "key step bounds origin args_origin stopping witness asked queue ledger widths description is_paced",
         evaluations="evals",
         failures="failed",
         gradients="grads",
@@ -60,7 +61,9 @@ RECORDS = {
     ),
     "stopping": _record(StoppingState, "champions violation gains"),
     "witness": _record(Witness, "x values"),
-    "ledger": _record(Entries, "hashes values written"),
+    "ledger": _record(Ledger, "words failures values"),
+    "queue": _record(Queue, "trials stage ticket values"),
+    "trials": _record(Trials, "x step row operator parent parent_x draws repaired"),
     "values": _record(Values, "objectives inequality equality aux"),
     "coded": _record(Coded, "data kind"),
     "points": _record(Points, "x f violation aux"),
@@ -69,20 +72,12 @@ RECORDS = {
     "mcbo": _record(MCBOState, "agents weights lowest epsilon_level blend"),
     "auto": _record(
         AutoState,
-        "agents neighbourhoods normalization archive recent credit corrections donors trades strides "
-        "epsilon_level weights swarms samples descent influence averages",
+        "agents neighbourhoods normalization epsilon_level weights archive history selection credit repairs "
+        "operators",
     ),
     "neighbourhoods": _record(Neighbourhoods, "directions order codes neighbours"),
-    "trades": _record(Trades, "traded tried"),
-    "strides": _record(Strides, "lengths gains"),
+    "archive": _record(Archive, "members candidates extremes"),
+    "history": _record(History, "x f constraints violation written"),
     "credit": _record(Credit, "gains trials"),
-    "swarms": _record(
-        Swarms,
-        "weights sharpness consensus average step_size factor path population largest level best idle "
-        "rugged generation",
-    ),
-    "generation": _record(Generation, "sums shift stretch"),
-    "samples": _record(Samples, "x f constraints written"),
-    "descent": _record(Descent, "ahead iterate previous jacobian multipliers curvature run age"),
-    "averages": _record(Averages, "draws finalists finalist_draws variance"),
+    "averages": _record(Averages, "draws incumbents incumbent_draws variance"),
 }

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from mcbo_jax.storage.migrations import built, migrated
+from mcbo_jax.storage.migrations import migrated
 from mcbo_jax.storage.schema import RECORDS
 from mcbo_jax.xla.tracing import PyTree, is_key
 
@@ -83,9 +83,7 @@ def rebuild(spec: Json, array: Callable[[int], np.ndarray], version: int) -> PyT
         return array(spec["index"])[()]
     items = [rebuild(item, array, version) for item in spec["items"]]
     if "class" in spec:
-        return (built if version >= 3 else migrated)(
-            spec["class"], dict(zip(spec["keys"], items, strict=True))
-        )
+        return migrated(spec["class"], dict(zip(spec["keys"], items, strict=True)), version)
     match spec["is"]:
         case "list" | "tuple":
             return items if spec["is"] == "list" else tuple(items)

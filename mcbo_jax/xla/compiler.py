@@ -3,8 +3,7 @@
 import contextlib
 import enum
 import os
-from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 
 import jax
 
@@ -37,13 +36,6 @@ def options(effort: Effort) -> dict[str, bool | int | str]:
         "xla_disable_hlo_passes": f"{passes},tree_reduction_rewriter",
         **older_emitters,
     }
-
-
-def compile_side_by_side(programs: Iterable[jax.stages.Lowered]) -> None:
-    """Compile each program while the next is being traced. Calls of them then find them ready."""
-    with ThreadPoolExecutor(4) as pool:
-        for future in [pool.submit(program.compile) for program in programs]:
-            future.result()
 
 
 def setting(name: str) -> object:

@@ -1,4 +1,4 @@
-"""The non-dominated part of a pool of points, and even subsets of it."""
+"""The archive of non-dominated points, and even subsets of a front."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from mcbo_jax.core.dominance import front_order, non_dominated
+from mcbo_jax.core.feasibility import admitted
 from mcbo_jax.core.normalization import Normalization
-from mcbo_jax.core.types import Indices, Mask, Number, Objectives, Points
+from mcbo_jax.core.types import Indices, Mask, Objectives, Points
 from mcbo_jax.methods.auto.spreading import along_curve, centred, farthest
 from mcbo_jax.xla.arrays import first_least, row_sums
 
+REVIEW_PERIOD = 10  # steps
+_SPARE = 512  # few agents get about this many more places, among the members and among the candidates
 _NEAR, _SHRUNK = 0.1, 0.012  # with `prefer`, the radius of the wished-for part, and the scale of the rest
 
 
@@ -24,25 +27,92 @@ class NonDominated(NamedTuple):
     on_front: Mask
 
 
-def with_recent(recent: Points, step: Array, new: Points, rivals: Points) -> Points:
-    """Write proposals into this step's part of a ring, except those that their rivals dominate."""
-    start = step % (len(recent.x) // len(new.x)) * len(new.x)
-    old = jax.tree.map(lambda field: lax.dynamic_slice_in_dim(field, start, len(new.x)), recent)
-    beaten = (rivals.violation <= new.violation) & (row_sums(jnp.maximum(rivals.f - new.f, 0))[:, 0] == 0)
-    part = old.replace(~beaten & (new.violation <= jnp.maximum(old.violation, rivals.violation)), new)
-    return jax.tree.map(
-        lambda field, rows: lax.dynamic_update_slice_in_dim(field, rows, start, 0), recent, part
-    )
+class Archive(NamedTuple):
+    members: Points  # as of the last review
+    candidates: Points  # a ring of the trials that may join them at the next
+    extremes: Points  # the best point ever seen for each objective
+
+    def offered(self, step: Array, new: Points, present: Mask, rivals: Points) -> "Archive":
+        """With the new points in this step's part of the ring, except those that their rivals dominate."""
+        n = len(new.x)
+        start = step % (len(self.candidates.x) // n) * n
+        old = jax.tree.map(lambda field: lax.dynamic_slice_in_dim(field, start, n), self.candidates)
+        beaten = (rivals.violation <= new.violation) & (row_sums(jnp.maximum(rivals.f - new.f, 0))[:, 0] == 0)
+        part = old.replace(
+            present & ~beaten & (new.violation <= jnp.maximum(old.violation, rivals.violation)), new
+        )
+        ring = jax.tree.map(
+            lambda field, rows: lax.dynamic_update_slice_in_dim(field, rows, start, 0), self.candidates, part
+        )
+        best = new.take(_best_rows(new.f, present & (new.violation == 0)))
+        held = self.extremes
+        gain, dominates = jnp.diagonal(held.f - best.f), (best.f <= held.f).all(axis=1)
+        takes = (best.violation == 0) & ((held.violation > 0) | (gain > 0) | dominates)
+        return Archive(self.members, ring, held.replace(takes & (present & (new.violation == 0)).any(), best))
 
 
-def find_front(f: Objectives, counts: Mask, normalization: Normalization, trade: Number) -> NonDominated:
-    """A point is also dominated if it gains less than `trade` times what it loses.
+def _best_rows(f: Objectives, counts: Mask) -> Indices:
+    """For each objective, the row with its least value. Of equal ones, the best in the next objective."""
+    columns = jnp.where(counts, f.T, jnp.inf)
+    tied = columns == columns.min(axis=1, keepdims=True)
+    return jnp.where(tied, jnp.roll(columns, 1, axis=0), jnp.inf).argmin(axis=1)
+
+
+def archive_sizes(n: int) -> tuple[int, int]:
+    """The numbers of members and of candidates, for n agents."""
+    return n + min(max(3 * n, 64), _SPARE), n * min(max(_SPARE // n, 1), REVIEW_PERIOD)
+
+
+def first_archive(sample: Points, known: Points, normalization: Normalization) -> Archive:
+    size, ring = archive_sizes(len(sample.x))
+    rows = lax.iota(np.int32, size) % len(known.x)
+    if len(known.x) > size:
+        found = find_front(known.f, admitted(known.violation), normalization)
+        (rows,) = thinned(found, coordinates(found, normalization, None), size)
+    extremes = known.take(_best_rows(known.f, admitted(known.violation)))
+    return Archive(known.take(rows), sample.take(lax.iota(np.int32, ring) % len(sample.x)), extremes)
+
+
+def with_extremes(points: Points, extremes: Points, normalization: Normalization) -> Points:
+    """Each objective's best point takes the place of the nearest returned point that is no objective's best.
+
+    Beyond two objectives, one that is best by a hair and far off in another objective is left out.
+    """
+    n, m = points.f.shape
+    if n < m:
+        return points
+    far = normalization.units(extremes.f)
+
+    def put(k: Array, points: Points) -> Points:
+        u, best = normalization.units(points.f), points.f.min(axis=0)
+        gain = best[k] - extremes.f[k, k]
+        is_stray = (m > 2) & (gain < 1e-5 * normalization.extent[k] * jnp.maximum(far[k].max(), 1) ** 2)
+        spared = (
+            jnp.zeros(n, bool)
+            .at[jnp.where(np.arange(m) == k, n, points.f.argmin(axis=0))]
+            .set(True, mode="drop")
+        )
+        row = jnp.where(spared, jnp.inf, row_sums((u - far[k]) ** 2)[:, 0]).argmin()
+        return points.put(
+            jnp.where((gain > 0) & ~is_stray & (extremes.violation[k] == 0), row, n), extremes.take(k)
+        )
+
+    return lax.fori_loop(0, m, put, points)
+
+
+def pressure(m: int) -> float:
+    """With more objectives, plain dominance and the maximum reject less and less. This factor makes up."""
+    return ((min(m, 8) - 1) / 2) ** 3.2
+
+
+def find_front(f: Objectives, counts: Mask, normalization: Normalization) -> NonDominated:
+    """A point is also dominated if it gains only a tiny part of what it loses.
 
     Otherwise a point that is best in one objective by a hair, and far off in the others, would stay for ever
     and stretch the normalization. The logarithm keeps an extent that is too small from rejecting all.
     """
     u = jnp.log1p(jnp.maximum(normalization.units(f), 0))
-    u += trade * row_sums(u)
+    u += (1.4e-7 if f.shape[1] <= 2 else 1.2e-4 * pressure(f.shape[1])) * row_sums(u)
     if f.shape[1] == 2:
         rows, on_front = front_order(u, counts)
         return NonDominated(rows, f[rows], on_front)

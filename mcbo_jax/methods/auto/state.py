@@ -1,38 +1,68 @@
-"""What `AutoMCBO` remembers. A part that a problem does not get is None."""
+"""What `AutoMCBO` remembers, and the view of it that operators get."""
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from mcbo_jax.core.normalization import Normalization
-from mcbo_jax.core.types import Points, Weights
-from mcbo_jax.methods.auto.averaging import Averages
-from mcbo_jax.methods.auto.descent import Descent
+from mcbo_jax.core.types import Box, Number, Points, Weights
+from mcbo_jax.methods.auto.archive import Archive
+from mcbo_jax.methods.auto.history import History
 from mcbo_jax.methods.auto.neighbourhoods import Neighbourhoods
-from mcbo_jax.methods.auto.regression import Samples
-from mcbo_jax.methods.auto.shares import Credit
-from mcbo_jax.methods.auto.strides import Strides
-from mcbo_jax.methods.auto.swarms import Swarms
-from mcbo_jax.methods.auto.trading import Trades
+from mcbo_jax.methods.auto.subproblems import Subproblems
+from mcbo_jax.methods.context import Context, Facts
+from mcbo_jax.xla.tracing import PyTree
+
+_MATURING = 330  # steps
+
+
+class Credit(NamedTuple):
+    """Sums for each of several competitors, in which the past fades."""
+
+    gains: Array
+    trials: Array
 
 
 class AutoState(NamedTuple):
+    """A part that a problem does not need is None."""
+
     agents: Points  # the best point of each sub-problem
     neighbourhoods: Neighbourhoods
     normalization: Normalization
-    archive: Points
-    recent: Points  # proposals that may enter the archive at the next review
-    credit: Credit
-    corrections: (
-        Credit | None
-    )  # of the proposals that the models of the constraints left alone, and corrected
-    donors: Array  # for each group of agents, the values of variables that paid off in the last step
-    trades: Trades
-    strides: Strides
     epsilon_level: Array | None
     weights: Weights | None  # the user's own, which do not adapt
-    swarms: Swarms | None
-    samples: Samples | None
-    descent: Descent | None
-    influence: Array | None  # of each variable, by the first gradients
-    averages: Averages | None
+    archive: Archive
+    history: History | None
+    selection: PyTree  # what the rule of replacement remembers
+    credit: Credit  # of the operators
+    repairs: Credit | None  # of the trials that were left alone, and of those that were repaired
+    operators: dict[str, PyTree]  # the state of each, by its name
+
+
+class Population(NamedTuple):
+    """The agents and what they know, as operators see them in one step."""
+
+    agents: Points
+    neighbourhoods: Neighbourhoods
+    subproblems: Subproblems
+    archive: Archive
+    history: History | None
+    context: Context
+    alpha: Number = 5.0
+    lam: Number = 1.0
+    sigma: Number = 1.0
+    influence: Number = 1.0  # of each variable, relative to the others, where an operator knows it
+
+    @property
+    def facts(self) -> Facts:
+        return self.context.facts
+
+    @property
+    def box(self) -> Box:
+        return self.context.box
+
+    @property
+    def maturity(self) -> Array:
+        """It grows from 1 to 5 over the first few hundred steps, as simple moves cease to pay."""
+        return jnp.minimum((1 + self.context.step.astype(self.facts.dtype) / _MATURING) ** 2, 5)

@@ -1,4 +1,7 @@
-"""Each agent's sub-problem: G(u) = max_k u_k / direction_k + augment * sum_k u_k, in normalized units."""
+"""Each agent's augmented Chebyshev sub-problem:
+
+G(u) = max_k u_k / direction_k + augment * sum_k u_k, in normalized units.
+"""
 
 from typing import NamedTuple
 
@@ -8,8 +11,16 @@ from jax import Array
 from mcbo_jax.core.curve import direction
 from mcbo_jax.core.feasibility import has_failed, relaxed
 from mcbo_jax.core.normalization import Normalization
-from mcbo_jax.core.types import Indices, Mask, Number, Objectives, Violations
-from mcbo_jax.xla.arrays import fold, row_sums
+from mcbo_jax.core.types import Indices, Mask, Number, Objectives, Points, Positions, Violations
+from mcbo_jax.xla.arrays import as_integers, fold, row_sums
+
+
+class Leaders(NamedTuple):
+    """A sample of the agents, from which a local search may start."""
+
+    x: Positions
+    u: Objectives
+    violation: Violations
 
 
 class Subproblems(NamedTuple):
@@ -18,7 +29,7 @@ class Subproblems(NamedTuple):
     offset: Number
     augment: Number  # against points that are only weakly optimal
     epsilon_level: Array | None
-    scouts: Mask | None  # the agents that ignore the constraints, and so cross infeasible regions
+    unconstrained: Mask | None  # the agents that ignore the constraints, and so cross infeasible regions
 
     def units(self, f: Objectives) -> Objectives:
         return self.normalization.units(f) + self.offset
@@ -34,4 +45,26 @@ class Subproblems(NamedTuple):
     def violation(self, violation: Violations, problems: Indices) -> Violations:
         """As those sub-problems see it."""
         seen = jnp.broadcast_to(relaxed(violation, self.epsilon_level), problems.shape)
-        return seen if self.scouts is None else jnp.where(self.scouts[problems] & ~has_failed(seen), 0, seen)
+        return (
+            seen
+            if self.unconstrained is None
+            else jnp.where(self.unconstrained[problems] & ~has_failed(seen), 0, seen)
+        )
+
+    def leaders(self, agents: Points) -> Leaders:
+        some = agents.take(slice(None, None, -(-len(agents.x) // 128)))
+        return Leaders(some.x, self.units(some.f), relaxed(some.violation, self.epsilon_level))
+
+    def alike(self, agents: Indices, partners: Indices) -> Indices:
+        """Unconstrained agents draw partners from each other. Far, feasible ones would keep their steps coarse."""
+        if self.unconstrained is None:
+            return partners
+        nearby = partners // 2 % jnp.maximum(self.unconstrained.sum(dtype=partners.dtype), 1) * 2 + 1
+        return jnp.where(self.unconstrained[agents], nearby, partners)
+
+
+def merit(value: Array, violation: Array) -> Array:
+    """Integers that order points by Deb's rule: the feasible by their value, then the rest by their violation."""
+    bits = as_integers(value)
+    signed = jnp.where(bits < 0, -(bits & jnp.iinfo(bits.dtype).max), bits)
+    return jnp.where(violation > 0, as_integers(violation), (signed >> 1) + jnp.iinfo(bits.dtype).min // 2)

@@ -31,6 +31,7 @@ def _traits(method: MCBO, facts: Facts) -> Traits:
         effort=Effort.SERIAL if n <= 512 else Effort.FULL,
         confines=True,
         averages=method.acceptance == "always",  # which keeps no lucky draw
+        built_in=MCBO,
         front=_front,
     )
 

@@ -9,6 +9,8 @@ import pytest
 import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mcbo_jax.methods.auto.design import design_for
+from mcbo_jax.methods.auto.recipe import Recipe, Share
 
 from mcbo_jax.core.normalization import Normalization
 from mcbo_jax.core.types import Box, Discrete, Points
@@ -24,8 +26,6 @@ from mcbo_jax.methods.auto import (
     strides,
     trading,
 )
-from mcbo_jax.methods.auto.design import design_for
-from mcbo_jax.methods.auto.recipe import Recipe, Share
 from mcbo_jax.methods.context import Facts
 
 SEEDS = st.integers(0, 9999)

@@ -10,22 +10,34 @@ sub-problem: at the best agent for it, or anywhere, with a larger population (IP
 If such a wide swarm stops gaining while it is still wide, it contracts at once around its mean position.
 """
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcbo_jax.core.types import Box, Mask, Objectives, Positions, Violations
-from mcbo_jax.methods.auto.design import Design
-from mcbo_jax.methods.auto.offers import merit
-from mcbo_jax.methods.auto.recipe import Recipe
+from mcbo_jax.core.feasibility import relaxed
+from mcbo_jax.core.types import Box, Mask, Number, Objectives, Positions, Trials
+from mcbo_jax.methods.auto.history import models_objectives
+from mcbo_jax.methods.auto.operators.base import (
+    Draws,
+    Operator,
+    Outcome,
+    Parents,
+    by_parent,
+)
+from mcbo_jax.methods.auto.state import Population
+from mcbo_jax.methods.auto.subproblems import Leaders, merit
+from mcbo_jax.methods.context import Facts
 from mcbo_jax.xla.arrays import across, first_least, product
 from mcbo_jax.xla.platform import select, stored, when
 
+_MOST_SWARMS, _MOST_FOR_FULL_COVARIANCE = 32, 100
 _MOST_POPULATION = 2048
 _UNKNOWN, _RUNAWAY = 1e12, 1e6
 Units = Callable[[Objectives], Objectives]
@@ -64,6 +76,7 @@ class Swarms(NamedTuple):
     best: Array  # the objectives of its best member, in their own units, since the normalization moves
     idle: Array  # generations since that was found
     rugged: Array  # from 0 to 1: whether its wide starts get lost among ripples, rather than gain steadily
+    started: Array  # the step of its last start
     generation: Generation
 
 
@@ -73,23 +86,101 @@ class Members(NamedTuple):
     drawn: Mask
     draws: Array
     f: Objectives
-    violation: Violations
+    violation: Array
 
 
-class Leaders(NamedTuple):
-    """Agents that a swarm may start from."""
+@dataclasses.dataclass(frozen=True)
+class Covariance(Operator[Swarms]):
+    prior: float = 1.6
+    floor: float = 0.3
+    promise: float = 40.0  # the further share on a rugged problem, once no operator gains
+    stagnation: float = 0.008  # more than this
+    first_step: float = 0.25  # of a wide start, in widths of the box
+    wide_rate: float = 0.7  # the chance of a start anywhere, and not at the best agent
+    growth: float = 1.2  # of the population, at each wide start
+    contraction: float = 0.05  # of a wide swarm that is lost
+    smoothing: float = 0.78  # the factor on its sense of ruggedness, for each wide generation with a gain
+    single_rate: float = 0.3  # the chance that it takes one objective alone
 
-    x: Positions
-    u: Objectives
-    violation: Violations
+    least_share: ClassVar[float] = 0.3
+    may_be_repaired: ClassVar[bool] = False
+
+    def suits(self, problem: Facts) -> bool:
+        return bool(problem.is_real.any()) and problem.n_agents >= 4 and problem.n_trials == problem.n_agents
+
+    def places(self, problem: Facts) -> int:
+        return math.prod(_blocks(problem))
+
+    def floats(self, problem: Facts) -> int:
+        d = problem.n_variables
+        return 2 * _blocks(problem)[0] * d * (d if d <= _MOST_FOR_FULL_COVARIANCE else 1)
+
+    def init(self, population: Population) -> Swarms:
+        return first_swarms(population.facts, population.agents.x[: _blocks(population.facts)[0]])
+
+    def share(self, state: Swarms, population: Population, success: Array, best_gain: Array) -> Number:
+        """On a rugged problem a swarm gains only after a long search, so it gets more as the others cease to."""
+        hope = self.promise * state.rugged.mean() / (1 + best_gain / self.stagnation)
+        return (self.prior * (self.floor * population.maturity + success) + hope) * _have_started(state)
+
+    def propose(self, state: Swarms, population: Population, parents: Parents, draws: Draws) -> Positions:
+        facts = population.facts
+        members = sampled(
+            state, population.box, draws.normal[: self.places(facts)].reshape(*_blocks(facts), -1)
+        )
+        return jnp.where(facts.is_ordered, members, state.consensus[:, None]).reshape(-1, facts.n_variables)
+
+    def update(self, state: Swarms, population: Population, trials: Trials, outcome: Outcome) -> Swarms:
+        facts, context, problems = population.facts, population.context, population.subproblems
+
+        def learned(swarms: Swarms) -> Swarms:
+            rows = by_parent(trials, outcome.own, self.places(facts)).reshape(_blocks(facts))
+            # A member that was drawn before its swarm's last start, or long ago, would mislead it.
+            drawn = (rows >= 0) & (
+                trials.step[rows] >= jnp.maximum(swarms.started, context.step - 2)[:, None]
+            )
+            violation = relaxed(outcome.points.violation, problems.epsilon_level)
+            members = Members(drawn, trials.draws[rows], outcome.points.f[rows], violation[rows])
+            swarms = jax.vmap(functools.partial(gathered, problems.units))(swarms, members)
+            return when(_is_complete(swarms).any(), next_generations, swarms)
+
+        def next_generations(swarms: Swarms) -> Swarms:
+            n, leaders = len(swarms.path), problems.leaders(population.agents)
+            uniform = context.source.quick_uniform(
+                7, (n, 4 + facts.n_objectives + facts.n_variables), facts.dtype
+            )
+
+            def one(swarm: Swarms, uniform: Array, explorer: Array) -> Swarms:
+                after = select(_is_lost(swarm), _contracted(self, swarm), adapted(self, swarm, context.box))
+                anew = _restarted(self, facts, context.box, swarm, leaders, uniform, explorer)
+                after = select(
+                    _has_stalled(problems.units, swarm, leaders),
+                    anew._replace(started=context.step + 1),
+                    after,
+                )
+                after = after._replace(generation=jax.tree.map(jnp.zeros_like, swarm.generation))
+                return select(_is_complete(swarm), after, swarm)
+
+            return jax.vmap(one)(swarms, uniform, _explorers(n))
+
+        return when(outcome.own.any() | ~_have_started(state), learned, state)
 
 
-def first_swarms(design: Design, recipe: Recipe, x: Positions, m: int) -> Swarms:
+def _blocks(problem: Facts) -> tuple[int, int]:
+    """The number of swarms, and of the agents whose rows each draws its members from.
+
+    Where evaluations are cheap, the time of a step counts for more, and fewer swarms share the same rows.
+    """
+    n = min(max(problem.n_agents // (25 if models_objectives(problem) else 50), 1), _MOST_SWARMS)
+    return n, min(problem.n_agents // n, 50)
+
+
+def first_swarms(problem: Facts, x: Positions) -> Swarms:
     """Each at one of these points, as if it had run away: it stalls at once, and so draws its first start."""
-    (n, d), dtype = x.shape, x.dtype
-    zero, unit = jnp.zeros(n, dtype), jnp.broadcast_to(_unit(design), (n, *_unit(design).shape))
+    (n, d), m, dtype = x.shape, problem.n_objectives, x.dtype
+    zero, unit = jnp.zeros(n, dtype), jnp.broadcast_to(_unit(problem), (n, *_unit(problem).shape))
     generation = Generation(jnp.zeros((n, len(Sums._fields)), dtype), 0 * x, 0 * unit)
-    largest = zero + _smallest(d) * jnp.where(_explorers(design), recipe.swarm_first, 1)
+    largest = zero + _smallest(d) * jnp.where(_explorers(n), 2.5, 1)
     return Swarms(
         weights=jnp.full((n, m), 1 / m, dtype),
         sharpness=zero,
@@ -104,50 +195,24 @@ def first_swarms(design: Design, recipe: Recipe, x: Positions, m: int) -> Swarms
         best=jnp.zeros((n, m), dtype),
         idle=zero,
         rugged=zero + 1,
+        started=jnp.zeros(n, np.int32),
         generation=generation,
     )
 
 
-def have_started(swarms: Swarms) -> Array:
+def _have_started(swarms: Swarms) -> Array:
     return swarms.population[0] > 0
 
 
-def propose(swarms: Swarms, box: Box, draws: Array) -> Positions:
+def sampled(swarms: Swarms, box: Box, draws: Array) -> Positions:
     """From draws of shape (swarms, rows, d)."""
     full = swarms.factor.ndim == 3
     shaped = product(draws, jnp.swapaxes(swarms.factor, 1, 2)) if full else draws * swarms.factor[:, None]
     return swarms.consensus[:, None] + swarms.step_size[:, None, None] * shaped * box.widths
 
 
-def learn(
-    design: Design,
-    recipe: Recipe,
-    box: Box,
-    units: Units,
-    swarms: Swarms,
-    members: Members,
-    leaders: Leaders,
-    luck: Array,
-) -> Swarms:
-    def is_complete(swarm: Swarms) -> Array:
-        return Sums(*swarm.generation.sums.T).members >= swarm.population
-
-    def next_generation(swarm: Swarms, luck: Array, explorer: Array) -> Swarms:
-        after = select(_is_lost(recipe, swarm), _quenched(recipe, swarm), _moved(recipe, swarm, box))
-        after = select(
-            _has_stalled(recipe, units, swarm, leaders),
-            _restarted(design, recipe, box, swarm, leaders, luck, explorer),
-            after,
-        )
-        after = after._replace(generation=jax.tree.map(jnp.zeros_like, swarm.generation))
-        return select(is_complete(swarm), after, swarm)
-
-    swarms = jax.vmap(functools.partial(_gathered, units))(swarms, members)
-    return when(
-        is_complete(swarms).any(),
-        lambda swarms: jax.vmap(next_generation)(swarms, luck, _explorers(design)),
-        swarms,
-    )
+def _is_complete(swarm: Swarms) -> Array:
+    return Sums(*swarm.generation.sums.T).members >= swarm.population
 
 
 def _value(swarm: Swarms, u: Objectives) -> Array:
@@ -157,7 +222,8 @@ def _value(swarm: Swarms, u: Objectives) -> Array:
     return mean + swarm.sharpness * (across(jnp.maximum, terms) - mean)
 
 
-def _gathered(units: Units, swarm: Swarms, members: Members) -> Swarms:
+def gathered(units: Units, swarm: Swarms, members: Members) -> Swarms:
+    """With these members ranked, and added to the sums of its generation."""
     drawn, dtype = members.drawn, members.draws.dtype
     values = _value(swarm, units(members.f))
     merits, count = merit(values, members.violation), drawn.sum(dtype=dtype)
@@ -187,7 +253,7 @@ def _gathered(units: Units, swarm: Swarms, members: Members) -> Swarms:
     )
 
 
-def _moved(recipe: Recipe, swarm: Swarms, box: Box) -> Swarms:
+def adapted(rules: Covariance, swarm: Swarms, box: Box) -> Swarms:
     """The update of MA-ES, with its usual learning rates."""
     sums, factor, d = Sums(*swarm.generation.sums), swarm.factor, len(swarm.path)
     mass = jnp.maximum(sums.mass, 1e-9)
@@ -216,51 +282,52 @@ def _moved(recipe: Recipe, swarm: Swarms, box: Box) -> Swarms:
     return swarm._replace(
         consensus=consensus,
         average=swarm.average + (consensus - swarm.average) / (swarm.idle / 2 + 2),
-        step_size=jnp.where(_is_wide(swarm), jnp.minimum(step_size, recipe.swarm_start), step_size),
+        step_size=jnp.where(_is_wide(swarm), jnp.minimum(step_size, rules.first_step), step_size),
         factor=factor,
         path=path,
         level=swarm.level + sums.gaps / jnp.maximum(sums.members, 1),
         idle=swarm.idle + 1,
-        rugged=swarm.rugged * jnp.where(_is_wide(swarm) & (swarm.idle == 0), recipe.swarm_smooth, 1),
+        rugged=swarm.rugged * jnp.where(_is_wide(swarm) & (swarm.idle == 0), rules.smoothing, 1),
     )
 
 
-def _has_stalled(recipe: Recipe, units: Units, swarm: Swarms, leaders: Leaders) -> Array:
+def _has_stalled(units: Units, swarm: Swarms, leaders: Leaders) -> Array:
+    """Its values have all but merged, or differ by little beside its lag, or it has long found nothing better."""
     sums = Sums(*swarm.generation.sums)
     lead = jnp.where(leaders.violation == 0, _value(swarm, leaders.u), jnp.inf).min()
     lag = jnp.maximum(_value(swarm, units(swarm.best)) - lead, 0)
-    least = recipe.swarm_settled + recipe.swarm_hopeless * jnp.where(swarm.best[0] < _worst(lag), lag, 0)
+    least = 1e-4 + 0.02 * jnp.where(swarm.best[0] < _worst(lag), lag, 0)
     variance = sums.squared_gaps / sums.members - (sums.gaps / sums.members) ** 2
     sound = (swarm.step_size < _RUNAWAY) & (
         variance > least**2 - 1e-5 * sums.squared_gaps / sums.members
     )  # false for NaN too
-    return ~sound | (swarm.idle > recipe.swarm_patience + len(swarm.path))
+    return ~sound | (swarm.idle > 40 + len(swarm.path))
 
 
-def _explorers(design: Design) -> Array:
+def _explorers(n: int) -> Array:
     """Half of the swarms, and the first two, start large and mostly wide.
 
     The others refine, often at an end of the front.
     """
-    return jnp.arange(design.n_swarms) < max(design.n_swarms // 2, 2)
+    return jnp.arange(n) < max(n // 2, 2)
 
 
 def _is_wide(swarm: Swarms) -> Array:
     return swarm.population > _smallest(len(swarm.path))
 
 
-def _is_lost(recipe: Recipe, swarm: Swarms) -> Array:
+def _is_lost(swarm: Swarms) -> Array:
     """Whether a wide swarm wanders among ripples.
 
     Its mean position then tells where the trend beneath them leads.
     """
-    return _is_wide(swarm) & (swarm.idle > recipe.swarm_survey + len(swarm.path) / 2)
+    return _is_wide(swarm) & (swarm.idle > 4 + len(swarm.path) / 2)
 
 
-def _quenched(recipe: Recipe, swarm: Swarms) -> Swarms:
+def _contracted(rules: Covariance, swarm: Swarms) -> Swarms:
     return swarm._replace(
         consensus=swarm.average,
-        step_size=swarm.step_size * recipe.swarm_quench,
+        step_size=swarm.step_size * rules.contraction,
         population=jnp.full_like(swarm.population, _smallest(len(swarm.path))),
         best=jnp.full_like(swarm.best, _worst(swarm.best)),
         rugged=jnp.ones_like(swarm.rugged),
@@ -268,44 +335,50 @@ def _quenched(recipe: Recipe, swarm: Swarms) -> Swarms:
 
 
 def _restarted(
-    design: Design, recipe: Recipe, box: Box, old: Swarms, leaders: Leaders, luck: Array, explorer: Array
+    rules: Covariance,
+    problem: Facts,
+    box: Box,
+    old: Swarms,
+    leaders: Leaders,
+    uniform: Array,
+    explorer: Array,
 ) -> Swarms:
-    """`luck` holds uniform draws: four, then one for each objective, then one for each variable."""
+    """`uniform` holds uniform draws: four, then one for each objective, then one for each variable."""
     (n, d), m = leaders.x.shape, leaders.u.shape[1]
-    (how, alone, other, edge), tastes, place = luck[:4], -jnp.log(luck[4 : 4 + m]), luck[4 + m :]
-    is_wide = jnp.where(explorer, (how < recipe.swarm_wide) | (old.rugged == 1), how < recipe.swarm_wide / 2)
-    weights = jnp.where(alone < recipe.swarm_single, (tastes == across(jnp.maximum, tastes)) + 1e-6, tastes)
+    (how, alone, other, edge), random, place = uniform[:4], -jnp.log(uniform[4 : 4 + m]), uniform[4 + m :]
+    is_wide = jnp.where(explorer, (how < rules.wide_rate) | (old.rugged == 1), how < rules.wide_rate / 2)
+    weights = jnp.where(alone < rules.single_rate, (random == across(jnp.maximum, random)) + 1e-6, random)
     # Among ripples, a wide start looks for a better basin, which one objective alone might hide.
     surveys = explorer & is_wide & (old.rugged > 0.3)
-    weights = jnp.where(surveys, tastes + recipe.swarm_even, weights)
-    is_sharp = ~surveys & (alone >= recipe.swarm_single) & (edge < recipe.swarm_sharp)
+    weights = jnp.where(surveys, random + 3, weights)
+    is_sharp = ~surveys & (alone >= rules.single_rate) & (edge < 0.8)
     old = old._replace(
         weights=weights / across(jnp.add, weights),
-        sharpness=jnp.where(is_sharp, 0.97, recipe.swarm_blunt).astype(weights.dtype),
+        sharpness=jnp.where(is_sharp, 0.97, 0.35).astype(weights.dtype),
     )
     values = jnp.where(leaders.violation == 0, jnp.maximum(_value(old, leaders.u), 0), _UNKNOWN)
     start = leaders.x[first_least(values, 0)]
     apart = jnp.sqrt((((leaders.x[(other * n).astype(np.int32)] - start) / box.widths) ** 2).mean())
     is_wide |= apart == 0
     anywhere = box.sample_lower + (box.sample_upper - box.sample_lower) * (0.25 + place / 2)
-    consensus = jnp.where(is_wide & design.ordered, anywhere, start)
-    largest = jnp.minimum(old.largest * recipe.swarm_growth, _MOST_POPULATION)
+    consensus = jnp.where(is_wide & problem.is_ordered, anywhere, start)
+    largest = jnp.minimum(old.largest * rules.growth, _MOST_POPULATION)
     size = jnp.sqrt((old.factor**2).sum() / d)
     return old._replace(
         consensus=consensus,
         average=consensus,
         step_size=jnp.where(
-            is_wide, recipe.swarm_start, jnp.minimum(apart * recipe.swarm_near, recipe.swarm_start)
+            is_wide, rules.first_step, jnp.minimum(apart * rules.first_step, rules.first_step)
         ),
         factor=jnp.where(
-            is_wide | ~((size > 1 / _RUNAWAY**2) & (size < _RUNAWAY)), _unit(design), old.factor / size
+            is_wide | ~((size > 1 / _RUNAWAY**2) & (size < _RUNAWAY)), _unit(problem), old.factor / size
         ),
         path=jnp.zeros_like(old.path),
         population=jnp.where(is_wide, largest, _smallest(d)),
         largest=jnp.where(is_wide, largest, old.largest),
         best=jnp.full_like(old.best, _worst(old.best)),
         idle=jnp.zeros_like(old.idle),
-        rugged=old.rugged * recipe.swarm_smooth,
+        rugged=old.rugged * rules.smoothing,
     )
 
 
@@ -317,6 +390,6 @@ def _smallest(d: int) -> float:
     return float(4 + int(3 * np.log(d)))
 
 
-def _unit(design: Design) -> Array:
-    d, dtype = design.facts.n_variables, design.facts.dtype
-    return jnp.eye(d, dtype=dtype) if design.full_covariance else jnp.ones(d, dtype)
+def _unit(problem: Facts) -> Array:
+    d, dtype = problem.n_variables, problem.dtype
+    return jnp.eye(d, dtype=dtype) if d <= _MOST_FOR_FULL_COVARIANCE else jnp.ones(d, dtype)

@@ -7,20 +7,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcbo_jax.core.types import Mask, Number, Objectives, Positions
-from mcbo_jax.xla.arrays import product
+from mcbo_jax.core.feasibility import has_failed
+from mcbo_jax.core.types import Mask, Number, Objectives, Points, Positions
+from mcbo_jax.methods.context import Context, Facts
+from mcbo_jax.xla.arrays import product, running
 
+MOST_CONSTRAINTS, MOST_FOR_CROSS_TERMS = 256, 24
 _POINTS = 3  # for each coefficient of a linear fit
 _POOR = 0.1  # a fit that leaves more than this share of the variance is not used
 
 
-class Samples(NamedTuple):
-    """A ring. A value that is not known, as in a place that is still free, is infinite."""
+class History(NamedTuple):
+    """A ring of evaluations. A value that is not known, as in a place that is still free, is infinite."""
 
     x: Positions
     f: Objectives
     constraints: Array
-    written: Array
+    violation: Array  # -1 in a free place
+    written: Array  # where the next goes
+
+    def extended(self, new: Points, constraints: Array | None, present: Mask) -> "History":
+        size, known = len(self.x), self.constraints.shape[1]
+        values = jnp.full((len(new.x), known), jnp.inf) if constraints is None else constraints[:, :known]
+        f = jnp.where(has_failed(new.violation)[:, None], jnp.inf, new.f)
+        columns = new.x, f, jnp.where(jnp.isfinite(values), values, jnp.inf), new.violation, present
+        *fields, present = (column[:: -(-len(f) // size)] for column in columns)
+        rows = jnp.where(present, (self.written + running(jnp.sum, present.astype(np.int32), 0)) % size, size)
+        rings = [old.at[rows].set(field.astype(old.dtype), mode="drop") for old, field in zip(self, fields)]
+        return History._make([*rings, (self.written + present.sum(dtype=np.int32)) % size])
 
 
 class Neighbourhood(NamedTuple):
@@ -29,27 +43,44 @@ class Neighbourhood(NamedTuple):
     weights: Array  # 0 for a row that does not count
 
 
-def no_samples(size: int, x: Positions, f: Objectives, constraints: Array) -> Samples:
-    x, f, constraints = (jnp.zeros((size, like.shape[1]), x.dtype) for like in (x, f, constraints))
-    return Samples(x, f + jnp.inf, constraints + jnp.inf, jnp.zeros((), np.int32))
+def first_history(size: int, known: Points, context: Context) -> History | None:
+    if not size:
+        return None
+    k = context.facts.n_constraints * (context.facts.n_constraints <= MOST_CONSTRAINTS)
+    x, f, constraints = (
+        jnp.zeros((size, width), known.x.dtype) for width in (known.x.shape[1], known.f.shape[1], k)
+    )
+    empty = History(x, f + jnp.inf, constraints + jnp.inf, x[:, 0] - 1, jnp.zeros((), np.int32))
+    return empty.extended(known, context.constraints, jnp.ones(len(known.x), bool))
 
 
-def with_samples(samples: Samples, x: Positions, f: Objectives, constraints: Array) -> Samples:
-    size = len(samples.x)
-    new = [
-        field[:: -(-len(x) // size)]
-        for field in (x, f, jnp.where(jnp.isfinite(constraints), constraints, jnp.inf))
-    ]
-    rows = (samples.written + lax.iota(np.int32, len(new[0]))) % size
-    fields = (old.at[rows].set(field, unique_indices=True) for old, field in zip(samples[:3], new))
-    return Samples(*fields, (samples.written + len(rows)) % size)  # type: ignore[call-arg, misc]
+def can_model(problem: Facts) -> bool:
+    return problem.models is not False and 0 < problem.is_ordered.sum() <= 200
+
+
+def models_objectives(problem: Facts) -> bool:
+    """By default, only where evaluations are likely to cost more than the fits."""
+    return (
+        can_model(problem)
+        and bool(problem.models or problem.host or problem.noisy)
+        and problem.n_objectives <= 16
+    )
+
+
+def is_linear(problem: Facts) -> bool:
+    """Many whole numbers and no reals get linear models, of the objectives and of the constraints."""
+    return (
+        models_objectives(problem)
+        and not problem.is_real.any()
+        and problem.is_ordered.sum() > MOST_FOR_CROSS_TERMS
+    )
 
 
 def nearby(
-    offsets: Array, counts: Mask, k: int, falloff: Number, strangers: Array | None = None
+    offsets: Array, counts: Mask, k: int, falloff: Number, mismatches: Array | None = None
 ) -> Neighbourhood:
-    """The k nearest samples. The far ones weigh less, and `strangers` adds to the squared distance."""
-    squared = (offsets**2).sum(axis=1) + (0 if strangers is None else strangers)
+    """The k nearest samples. The far ones weigh less, and `mismatches` adds to the squared distance."""
+    squared = (offsets**2).sum(axis=1) + (0 if mismatches is None else mismatches)
     # In float32, because only that has a fast `top_k`; by the logarithm, so that the range does not suffer.
     rows = lax.top_k(
         jnp.where(counts, -jnp.log(squared + jnp.finfo(squared.dtype).tiny), -jnp.inf).astype(np.float32), k

@@ -6,6 +6,7 @@ weighted sum, that maximum reaches every part of a concave front. L follows the 
 one that has settled behind the agents starts again from the best of them.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -14,9 +15,26 @@ import numpy as np
 from jax import Array, lax
 
 from mcbo_jax.core.curve import direction
-from mcbo_jax.core.types import Box, Mask, Objectives, Positions, by_row
+from mcbo_jax.core.types import (
+    Box,
+    Mask,
+    Objectives,
+    Positions,
+    Trials,
+    by_row,
+)
 from mcbo_jax.core.weights import even_weights
+from mcbo_jax.methods.auto.operators.base import (
+    Draws,
+    Operator,
+    Outcome,
+    Parents,
+    by_parent,
+)
+from mcbo_jax.methods.auto.state import Population
+from mcbo_jax.methods.context import Facts
 from mcbo_jax.xla.arrays import product
+from mcbo_jax.xla.platform import when
 
 _FIRST_STEP, _LONGEST_STEP = 0.01, 0.25  # root mean square, in widths of the box
 _RELAX = 0.85  # the factor by which L may fall in a step
@@ -34,6 +52,58 @@ class Descent(NamedTuple):
     curvature: Array  # L, for each objective, in those units
     run: Array  # steps since the momentum was last dropped
     age: Array  # and since the start
+
+
+class Descents(NamedTuple):
+    descent: Descent
+    influence: Array  # of each variable, by the first gradients
+
+
+@dataclasses.dataclass(frozen=True)
+class Gradient(Operator[Descents]):
+    prior: float = 0.0
+
+    def suits(self, problem: Facts) -> bool:
+        return problem.smooth and bool(problem.is_real.any())
+
+    def jacobians(self, problem: Facts) -> int:
+        return min(-(-problem.n_trials // 4), 64)
+
+    def init(self, population: Population) -> Descents:
+        x = population.agents.x[self._rows(population.facts)]
+        return Descents(first_descent(x, population.facts.n_objectives), jnp.zeros_like(x[0]))
+
+    def claims(self, state: Descents, population: Population) -> Mask:
+        return jnp.asarray(np.isin(np.arange(population.facts.n_trials), self._rows(population.facts)))
+
+    def propose(self, state: Descents, population: Population, parents: Parents, draws: Draws) -> Positions:
+        return parents.x.at[self._rows(population.facts)].set(state.descent.ahead)
+
+    def update(self, state: Descents, population: Population, trials: Trials, outcome: Outcome) -> Descents:
+        facts, jacobian = population.facts, population.context.jacobian
+        assert jacobian is not None
+        rows = by_parent(trials._replace(parent=trials.row), outcome.own, facts.n_trials)[self._rows(facts)]
+        own = outcome.points.take(rows)
+        after = advanced(state, population, own.x, own.f, own.violation == 0, jacobian(own.x))
+        return after._replace(descent=_chosen(rows >= 0, after.descent, state.descent))
+
+    def _rows(self, problem: Facts) -> np.ndarray:
+        return np.arange(self.jacobians(problem)) * (problem.n_trials // self.jacobians(problem))
+
+
+def advanced(
+    state: Descents, population: Population, x: Positions, f: Objectives, sound: Mask, jacobians: Array
+) -> Descents:
+    """After a step from the points that were ahead, or a new start for those that have settled behind."""
+    facts, box, problems = population.facts, population.box, population.subproblems
+    u, extent, best = problems.units(f), problems.normalization.extent, problems.leaders(population.agents)
+    influence = when(~state.influence.any(), lambda _: influence_of(jacobians, box), state.influence)
+    units = box.widths / jnp.sqrt(jnp.where(influence > 0, influence, 1))
+    v = factors(len(u), facts.n_objectives, problems.offset, facts.dtype)
+    moved = descended(state.descent, box, units, facts.is_real, x, u, jacobians, v, extent, sound)
+    return Descents(
+        restarted(moved, u, sound, v, extent, units, best.x, best.u, best.violation == 0), influence
+    )
 
 
 def first_descent(x: Positions, m: int) -> Descent:

@@ -6,7 +6,8 @@ none. A proposal is a damped Newton step on a weighted sum of the models: Y = X 
 trust radius. A fit is dear, so the agent's neighbours take such steps by the same models.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +16,23 @@ from jax import Array, lax
 
 from mcbo_jax.core.normalization import Normalization
 from mcbo_jax.core.types import Box, Positions
-from mcbo_jax.methods.auto.design import Design
-from mcbo_jax.methods.auto.recipe import Recipe
-from mcbo_jax.methods.auto.regression import Samples, nearby, ridge, slopes_of
+from mcbo_jax.methods.auto import history
+from mcbo_jax.methods.auto.history import History, nearby, ridge, slopes_of
+from mcbo_jax.methods.auto.operators.base import (
+    Draws,
+    Operator,
+    Parents,
+    below,
+)
+from mcbo_jax.methods.auto.state import Population
+from mcbo_jax.methods.context import Facts
 from mcbo_jax.xla.arrays import product
 from mcbo_jax.xla.platform import stored
 
 STARTS = 8  # for each model, each with its own weighted sum
 _OUTLIER = 1e3  # a value this many quartiles above the least, as a penalty is, does not enter a fit
 MOST_ROWS = 128
+_POINTS = 2.5  # for each coefficient
 
 
 class Model(NamedTuple):
@@ -34,60 +43,95 @@ class Model(NamedTuple):
     hessians: Array  # (m, d, d), or their diagonals
 
 
-def n_centres(design: Design) -> int:
-    """Fewer for few agents, for large models, and for the rough ones without cross terms."""
-    most = 4 if _has_cross_terms(design) else 2
-    return int(np.clip(min(design.facts.n_agents // 10, 400 // design.n_coefficients + 1), 1, most))
+@dataclasses.dataclass(frozen=True)
+class Quadratic(Operator[None]):
+    prior: float = 12.0
+    floor: float = 0.1
+
+    least_share: ClassVar[float] = 0.4
+    first_success: ClassVar[float] = 1.0
+
+    def suits(self, problem: Facts) -> bool:
+        return history.models_objectives(problem)
+
+    def places(self, problem: Facts) -> int:
+        return min(problem.n_trials, MOST_ROWS)
+
+    def history_size(self, problem: Facts) -> int:
+        return 1536
+
+    def propose(self, state: None, population: Population, parents: Parents, draws: Draws) -> Positions:
+        facts, source, problems = population.facts, population.context.source, population.subproblems
+        assert population.history is not None
+        given = facts, population.box, population.history, problems.normalization
+        uniform = source.quick_uniform(4, (self.places(facts), 2 + facts.n_objectives), facts.dtype)
+        if history.is_linear(facts):
+            some = population.agents.take(parents.index[: len(uniform)])
+            return linear_steps(*given, some.x, jnp.maximum(problems.units(some.f), problems.offset), uniform)
+        # Fewer fits for few trials, for large models, and for the rough ones without cross terms.
+        n = np.clip(
+            min(facts.n_trials // 10, 400 // _n_coefficients(facts) + 1),
+            1,
+            4 if _has_cross_terms(facts) else 2,
+        )
+        beside = population.neighbourhoods.neighbours[
+            below(facts.n_agents, source.quick_uniform(5, (n,), np.float32))
+        ]
+        starts = population.agents.x[beside[:, np.linspace(0, beside.shape[1] - 1, STARTS).astype(int)]]
+        return newton_steps(*given, starts, uniform)
 
 
-def _has_cross_terms(design: Design) -> bool:
-    k = int(design.ordered.sum())
-    return design.n_coefficients == (k + 1) * (k + 2) // 2
+def _has_cross_terms(problem: Facts) -> bool:
+    return bool(problem.is_ordered.sum() <= history.MOST_FOR_CROSS_TERMS)
 
 
-def propose(
-    design: Design,
-    recipe: Recipe,
+def _n_coefficients(problem: Facts) -> int:
+    k = int(problem.is_ordered.sum())
+    return (k + 1) * (k + 2) // 2 if _has_cross_terms(problem) else 2 * k + 1
+
+
+def newton_steps(
+    problem: Facts,
     box: Box,
-    samples: Samples,
+    samples: History,
     normalization: Normalization,
     starts: Positions,
-    luck: Array,
+    uniform: Array,
 ) -> Positions:
-    """A proposal for each row of `luck`, which holds uniform draws: two, and one for each objective.
+    """A proposal for each row of `uniform`, which holds uniform draws: two, and one for each objective.
 
     `starts` has the shape (models, STARTS, d). Each model is fitted around its first start.
     """
-    n, places = len(luck), np.flatnonzero(design.ordered)
+    n, places = len(uniform), np.flatnonzero(problem.is_ordered)
     u = (samples.f - normalization.ideal) / normalization.extent
-    luck = jnp.resize(luck, (-(-n // (len(starts) * STARTS)), STARTS, len(starts), luck.shape[1]))
+    uniform = jnp.resize(uniform, (-(-n // (len(starts) * STARTS)), STARTS, len(starts), uniform.shape[1]))
 
     def ordered(offsets: Array) -> Array:
-        return offsets if design.ordered.all() else offsets[:, places]
+        return offsets if problem.is_ordered.all() else offsets[:, places]
 
-    def around(starts: Array, luck: Array) -> Positions:
+    def around(starts: Array, uniform: Array) -> Positions:
         centre = starts[0]
         offsets = (samples.x - centre) / box.widths
-        strangers = (offsets[:, ~design.ordered] != 0).sum(axis=1).astype(u.dtype)
-        model = _fitted(design, recipe, ordered(offsets), u, strangers)
+        mismatches = (offsets[:, ~problem.is_ordered] != 0).sum(axis=1).astype(u.dtype)
+        model = _fitted(problem, ordered(offsets), u, mismatches)
         gradients = _gradients_at(model, ordered((starts - centre) / box.widths))
-        steps = jax.vmap(lambda g, luck: _steps(recipe, model._replace(gradients=g), luck), (0, 1), 1)(
-            gradients, luck
+        steps = jax.vmap(lambda g, uniform: _steps(model._replace(gradients=g), uniform), (0, 1), 1)(
+            gradients, uniform
         )
         steps = jnp.where(jnp.isfinite(steps), steps, 0) * box.widths[places]
-        return jnp.where(design.ordered, starts + steps[..., np.cumsum(design.ordered) - 1], centre)
+        return jnp.where(problem.is_ordered, starts + steps[..., np.cumsum(problem.is_ordered) - 1], centre)
 
-    return jax.vmap(around, (0, 2), 2)(starts, luck).reshape(-1, starts.shape[2])[:n]
+    return jax.vmap(around, (0, 2), 2)(starts, uniform).reshape(-1, starts.shape[2])[:n]
 
 
-def propose_linearly(
-    design: Design,
+def linear_steps(
+    problem: Facts,
     box: Box,
-    samples: Samples,
+    samples: History,
     normalization: Normalization,
     x: Positions,
     u: Array,
-    luck: Array,
+    uniform: Array,
 ) -> Positions:
     """For many integers: from each point, a long step down a weighted sum of linear models.
 
@@ -96,19 +140,19 @@ def propose_linearly(
     """
     values = (samples.f - normalization.ideal) / normalization.extent
     known = (jnp.abs(values) < _OUTLIER).all(axis=1)
-    slopes = slopes_of((samples.x - x[0]) / box.widths * design.ordered, known, values, True)
-    weights = jnp.log(luck[:, 2:]) ** 2 / u
+    slopes = slopes_of((samples.x - x[0]) / box.widths * problem.is_ordered, known, values, True)
+    weights = jnp.log(uniform[:, 2:]) ** 2 / u
     gradients = product(weights, slopes)
-    lengths = jnp.exp(3.5 * luck[:, :1] - 0.5) / (
+    lengths = jnp.exp(3.5 * uniform[:, :1] - 0.5) / (
         jnp.sqrt((gradients**2).mean(axis=1, keepdims=True)) + 1e-30
     )
-    return x - jnp.nan_to_num(lengths * gradients) * box.widths ** luck[:, 1:2]
+    return x - jnp.nan_to_num(lengths * gradients) * box.widths ** uniform[:, 1:2]
 
 
-def _fitted(design: Design, recipe: Recipe, offsets: Array, u: Array, strangers: Array) -> Model:
-    d, full = offsets.shape[1], _has_cross_terms(design)
-    k = min(int(recipe.model_points * design.n_coefficients) * (4 if design.facts.noisy else 1) + 8, len(u))
-    near = nearby(offsets, jnp.isfinite(u).all(axis=1), k, recipe.model_falloff, strangers)
+def _fitted(problem: Facts, offsets: Array, u: Array, mismatches: Array) -> Model:
+    d, full = offsets.shape[1], _has_cross_terms(problem)
+    k = min(int(_POINTS * _n_coefficients(problem)) * (4 if problem.noisy else 1) + 8, len(u))
+    near = nearby(offsets, jnp.isfinite(u).all(axis=1), k, 2.0, mismatches)
     values = jnp.where(near.weights[:, None] > 0, u[near.rows], jnp.inf)
     values -= values.min(axis=0)
     quartile = jnp.sort(values[:32], axis=0)[(near.weights[:32] > 0).sum() // 4]
@@ -129,9 +173,7 @@ def _fitted(design: Design, recipe: Recipe, offsets: Array, u: Array, strangers:
     round_ = (near.offsets**2).sum(axis=1, keepdims=True) / (spreads.sum() + floor)
     pairs = stored((z.T[rows] * z.T[columns]).T)
     features = jnp.concatenate([jnp.ones_like(round_), z, round_, z**2 / 2, pairs], axis=1)
-    penalties = recipe.model_ridge * np.repeat([1e-3, 1e-2, 1e-2, 1, 4], [1, d, 1, d, len(rows)]).astype(
-        u.dtype
-    )
+    penalties = 1e-6 * np.repeat([1e-3, 1e-2, 1e-2, 1, 4], [1, d, 1, d, len(rows)]).astype(u.dtype)
     coefficients = ridge(features, weights, values, penalties).T
     gradients, bowl, diagonals, cross = jnp.split(coefficients[:, 1:], [d, d + 1, 2 * d + 1], axis=1)
     bowl = 2 * bowl / (spreads.sum() + floor)
@@ -150,9 +192,9 @@ def _gradients_at(model: Model, offsets: Array) -> Array:
     return model.gradients + (model.hessians * z[:, None, None]).sum(axis=3)
 
 
-def _steps(recipe: Recipe, model: Model, luck: Array) -> Array:
+def _steps(model: Model, uniform: Array) -> Array:
     """For one weighted sum, a step for each of several trust radii."""
-    weights = _weights(model.gradients, luck[0])
+    weights = _weights(model.gradients, uniform[0])
     gradient, hessian = (
         product(weights, model.gradients),
         jnp.tensordot(weights, model.hessians, 1, precision="highest"),
@@ -162,24 +204,24 @@ def _steps(recipe: Recipe, model: Model, luck: Array) -> Array:
         gradient = product(gradient, turn)
     else:
         curvatures = hessian
-    radii = recipe.model_radius * len(gradient) ** 0.5 * jnp.exp(4 * luck[:, 0] - 2.5)
+    radii = len(gradient) ** 0.5 * jnp.exp(4 * uniform[:, 0] - 2.1)
     # Of a ladder of dampings, take the least that keeps the step within the radius.
     dampings = (
         jnp.linalg.norm(gradient)
         / radii[:, None]
-        * np.append(0.5 ** np.arange(0, 9), 1e-9).astype(luck.dtype)
+        * np.append(0.5 ** np.arange(0, 9), 1e-9).astype(uniform.dtype)
     )
     steps = -gradient / (jnp.abs(curvatures) + dampings[..., None])
     fitting = ((steps**2).sum(axis=2) <= radii[:, None] ** 2).sum(axis=1)
-    steps = steps[np.arange(len(luck)), jnp.maximum(fitting - 1, 0)]
+    steps = steps[np.arange(len(uniform)), jnp.maximum(fitting - 1, 0)]
     return product(product(steps, turn.T), model.axes.T) if hessian.ndim == 2 else steps * model.axes
 
 
-def _weights(gradients: Array, luck: Array) -> Array:
+def _weights(gradients: Array, uniform: Array) -> Array:
     """Between random ones, which lead along the front, and those that balance the gradients, which lead onto
     it.
     """
-    tastes = jnp.log(luck[2:]) ** 2
+    random = jnp.log(uniform[2:]) ** 2
     balanced = 1 / (jnp.linalg.norm(gradients, axis=1) + 1e-30)
-    mix = luck[1] ** 2
-    return mix * tastes / tastes.sum() + (1 - mix) * balanced / balanced.sum()
+    mix = uniform[1] ** 2
+    return mix * random / random.sum() + (1 - mix) * balanced / balanced.sum()

@@ -1,0 +1,264 @@
+"""One run whose points are handed out and reported in any order.
+
+The method learns from a step's worth of finished trials at a time, so its programs keep their shapes. Until
+there are that many, they wait in the queue, and `view` shows what the method would make of them.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mcbo_jax.core.types import ABSENT, Trials
+from mcbo_jax.engine.queue import FILLER, FINISHED, PENDING, RECALLED, WAITING, Queue, extended
+from mcbo_jax.engine.result import Rows
+from mcbo_jax.engine.state import State, total
+from mcbo_jax.engine.stepwise import StepwiseEngine, fitted
+from mcbo_jax.model import tables
+from mcbo_jax.model.evaluation import Values
+from mcbo_jax.model.grid import Grid
+from mcbo_jax.model.ledger import Ledger
+from mcbo_jax.model.rules import NOTHING_ALLOWED
+
+
+class Lesson(NamedTuple):
+    """A state that has learned from some trials, and those of them that were paid for."""
+
+    state: State
+    tickets: np.ndarray
+    rows: Rows | None
+
+
+class Campaign:
+    def __init__(self, engine: StepwiseEngine, run: int, state: State) -> None:
+        job = engine.job
+        self.engine, self.run, self.state = engine, run, state.bare()
+        self.in_whole_steps = job.plan.traits.trials is None
+        self.is_exhausted = False  # whether the last request found no new point
+        self._remembers = job.plan.facts.host and not job.problem.noisy
+        self._renews = self._remembers and job.plan.traits.explores
+        self._recalls = (
+            self._remembers and self.in_whole_steps and self._grid.is_finite and bool(job.problem.fun)
+        )
+        none = Trials.bare(np.empty((0, job.layout.size), job.plan.facts.dtype), 0)
+        queue = jax.device_get(state.queue) or extended(None, none, 0)
+        self.queue: Queue = queue.take(np.flatnonzero(queue.stage != FILLER))
+        self._next_ticket = int(self.queue.ticket.max(initial=-1)) + 1
+        self.ledger = self._first_ledger(jax.device_get(state.ledger))
+        self.form = self._settled_form()
+        engine.learn(self.form or state.like)
+
+    @property
+    def step(self) -> int:
+        return int(self.state.step)
+
+    @property
+    def size(self) -> int:
+        """Of the next batch that the method learns from."""
+        plan = self.engine.job.plan
+        return plan.n_first if self.state.memory is None else plan.traits.proposals
+
+    @property
+    def spent(self) -> int:
+        """Evaluations, with those that are under way."""
+        return int(total(self.state.evals)) + len(self.queue.rows(PENDING, FINISHED))
+
+    def saved(self) -> State:
+        return self.state.replace(
+            queue=self.queue if len(self.queue.stage) else None,
+            ledger=self.ledger if self._remembers else None,
+        )
+
+    def give_up_pending(self) -> None:
+        """The calls that were under way when the run was saved are made again."""
+        self.queue = self.queue.moved(self.queue.rows(PENDING), WAITING)
+
+    def hand_out(self, n: int, *, or_repeats: bool = False, recalls: bool = True) -> np.ndarray:
+        """The rows of the queue that are now pending: n, unless there are no more to give."""
+        tickets: list[int] = []
+        self.is_exhausted = False
+        while len(tickets) < n and (len(self.queue.rows(WAITING)) or self._draw()):
+            rows = self.queue.rows(WAITING)[: n - len(tickets)]
+            rows = self._cleared(rows, or_repeats or self.in_whole_steps)
+            rows = self._not_recalled(rows) if self._recalls and recalls else rows
+            self.queue = self.queue.moved(rows, PENDING)
+            tickets += self.queue.ticket[rows].tolist()
+            if not len(rows) or (self.is_exhausted and not or_repeats):
+                break
+        return self.rows_of(tickets)
+
+    def rows_of(self, tickets: Iterable[int] | np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.queue.ticket, np.asarray(tickets, int))
+
+    def add(self, x: np.ndarray) -> np.ndarray:
+        """Points that were never asked for, as pending rows."""
+        trials = Trials.bare(x, self.step)
+        parents = (self.spent + trials.row) % self.engine.job.plan.facts.n_agents
+        self._extend(trials._replace(parent=parents.astype(np.int32), row=0 * trials.row))
+        rows = np.arange(len(self.queue.stage) - len(x), len(self.queue.stage))
+        self.queue = self.queue.moved(rows, PENDING)
+        return rows
+
+    def report(self, rows: np.ndarray, values: Values | None, x: np.ndarray | None = None) -> None:
+        """`x` holds the points that were really evaluated, if those were others."""
+        ledger = self.ledger
+        if values is not None and self.form is None and tables.has_sound_row(values):
+            self.form = tables.take(values, slice(0))
+        if values is not None and values.aux is not None and self.form is not None and self.form.aux is None:
+            self.form = tables.take(values, slice(0))
+        if self._remembers:
+            failed = np.ones(len(rows), bool) if values is None else tables.failed_rows(values)
+            stored = (values or tables.failures(len(rows), (1, 0, 0))) if self._recalls else None
+            ledger = ledger.entered(self._grid.hashes(self.queue.trials.x[rows]), failed, stored)
+            if x is not None:
+                moved = self._grid.hashes(x) != self._grid.hashes(self.queue.trials.x[rows])
+                ledger = (
+                    ledger.entered(self._grid.hashes(x[moved]), failed[moved]) if self._renews else ledger
+                )
+        self.queue, self.ledger = self.queue.filled(rows, values).moved(rows, FINISHED, x), ledger
+        if self._recalls:
+            self._not_recalled(self.queue.rows(WAITING))
+
+    def learn(self, like: Values | None = None) -> Lesson | None:
+        """Take one step, if enough trials have finished. `like` is the form of the values of other runs."""
+        rows = self.queue.rows(FINISHED, RECALLED)[: self.size]
+        if len(rows) < self.size:
+            return None
+        lesson, rest = self._taught(rows, like), np.ones(len(self.queue.stage), bool)
+        rest[rows] = False
+        if self.state.memory is None:  # further random points are no longer needed
+            rest &= (self.queue.stage != WAITING) | (self.queue.trials.step < 0)
+        self.state, self.queue = lesson.state, self.queue.take(np.flatnonzero(rest))
+        return lesson
+
+    def view(self, like: Values | None = None) -> Lesson:
+        """As `learn`, from however few trials have finished, and without keeping the new state."""
+        rows = self.queue.rows(FINISHED, RECALLED)[: self.size]
+        if not len(rows) and (like is None or self.state.memory is not None):
+            return Lesson(self.state, rows, None)
+        lesson = self._taught(rows, like)
+        if self.state.memory is None:
+            return lesson
+        counts = {"evals": lesson.state.evals, "failed": lesson.state.failed}
+        if self.in_whole_steps and lesson.state.widths == self.state.widths:
+            return lesson._replace(state=fitted(self.state, lesson.state.like).replace(**counts))
+        return lesson._replace(state=lesson.state.replace(step=self.state.step))
+
+    def _taught(self, rows: np.ndarray, like: Values | None) -> Lesson:
+        """A short batch is filled with copies, which the method is told to ignore."""
+        queue, is_present, like = self.queue, np.arange(self.size) < len(rows), self.form or like
+        if len(rows) < len(queue.stage) or not is_present.all():
+            if not len(queue.stage):
+                queue = extended(None, Trials.bare(np.asarray(self.state.bounds[:1]), 0), 0)
+            queue = queue.take(np.resize(rows if len(rows) else [0], self.size).astype(int))
+        trials = queue.trials._replace(operator=np.where(is_present, queue.trials.operator, np.int32(ABSENT)))
+        values, paid = queue.values, is_present & (queue.stage == FINISHED)
+        is_settled, like = like is not None, like or self.state.like
+        if like is not None:
+            blank = tables.failures_like(like, self.size)
+            is_stray = values is None or (is_settled and values.widths != like.widths)
+            values = blank if values is None or is_stray else tables.alike(values, blank)[0]
+        state, shown = self.engine.tell(self.run, self.state, trials, values, paid)
+        kept = tables.take(jax.device_get(shown), paid) if self.engine.output.keep else None
+        return Lesson(state, queue.ticket[paid], kept)
+
+    def _draw(self) -> bool:
+        """Add trials to the queue, if the method can go on without those that are in it."""
+        trials, state = self.queue.trials, self.state
+        if self.in_whole_steps and len(trials.x):
+            return False
+        one_by_one = state.memory is not None and self.engine.job.plan.facts.surrogate
+        # Each batch has a step number of its own, from which its random numbers come.
+        place = (
+            int((trials.step.astype(int) * self.size + trials.row).max(initial=self.step * self.size - 1)) + 1
+        )
+        step, row = (
+            divmod(place, self.size) if one_by_one else (int(trials.step.max(initial=self.step - 1)) + 1, 0)
+        )
+        if state.memory is not None and len(self.queue.rows(FINISHED)):
+            state = self.view().state
+        outlook = self.engine.outlook(row, trials.x[self.queue.rows(PENDING)])
+        new = jax.device_get(
+            self.engine.ask(self.run, state.replace(step=np.asarray(step, np.int32)), outlook)
+        )
+        self._extend(tables.take(new, [row]) if one_by_one else new)
+        return bool(len(new.x))
+
+    def _extend(self, trials: Trials) -> None:
+        self.queue = extended(self.queue, trials, self._next_ticket)
+        self._next_ticket += len(trials.x)
+
+    def _cleared(self, rows: np.ndarray, or_repeats: bool) -> np.ndarray:
+        """These rows, once each holds a point that is new and allowed. Where there is none, they are left out."""
+        renewal, trials = self.engine.renewal, self.queue.trials
+        if not self._renews and renewal.is_allowed is None:
+            return rows
+        x, ledger = trials.x[rows], self.ledger if self._renews else Ledger.empty()
+        hashes = self._grid.hashes(x)
+        taken = set(self._grid.hashes(trials.x[self.queue.rows(PENDING)]).tolist() if self._renews else ())
+        for i, (value, is_known) in enumerate(zip(hashes.tolist(), (ledger.places(hashes) >= 0).tolist())):
+            is_allowed = renewal.is_allowed is None or renewal.is_allowed(x[i])
+            if is_known or value in taken or not is_allowed:
+                seed = [
+                    *np.asarray(self.state.key).tolist(),
+                    int(trials.step[rows[i]]) + 1,
+                    int(trials.row[rows[i]]),
+                ]
+                anchors, rng = x[:0] if is_allowed else self._anchors(), np.random.default_rng(seed)
+                new = None if self.is_exhausted else renewal.renewed(x[i], anchors, ledger, taken, rng)
+                if new is None and not (len(ledger.words) or taken):
+                    raise ValueError(NOTHING_ALLOWED)
+                self.is_exhausted = new is None
+                if new is None and not or_repeats:
+                    rows, x = rows[:i], x[:i]
+                    break
+                if new is None and not is_allowed:
+                    new = renewal.renewed(x[i], anchors, Ledger.empty(), set(), rng)
+                x[i] = x[i] if new is None else new
+                value = int(self._grid.hashes(x[i : i + 1])[0])
+            if self._renews:
+                taken.add(value)
+        self.queue = self.queue.moved(rows, WAITING, x)
+        return rows
+
+    def _anchors(self) -> np.ndarray:
+        setup = self.engine.setups[self.run]
+        return np.asarray(setup.x0 if self.state.memory is None else setup.method.agents(self.state.memory).x)
+
+    def _not_recalled(self, rows: np.ndarray) -> np.ndarray:
+        """Fill in the rows whose values the ledger has. Of the others, return one for each point."""
+        hashes = self._grid.hashes(self.queue.trials.x[rows])
+        places = self.ledger.places(hashes)
+        is_known = (places >= 0) & (self.ledger.values is not None)
+        if is_known.any():
+            values = tables.take(self.ledger.values, places[is_known])
+            values = values if values.widths != (1, 0, 0) or tables.has_sound_row(values) else None
+            self.queue = self.queue.filled(rows[is_known], values).moved(rows[is_known], RECALLED)
+        is_new = ~is_known & ~np.isin(
+            hashes, self._grid.hashes(self.queue.trials.x[self.queue.rows(PENDING)])
+        )
+        return np.sort(rows[is_new][np.unique(hashes[is_new], return_index=True)[1]])
+
+    @property
+    def _grid(self) -> Grid:
+        return self.engine.renewal.grid
+
+    def _first_ledger(self, saved: Ledger | None) -> Ledger:
+        setup = self.engine.job.setup
+        if saved is not None:
+            saved = saved._replace(values=saved.values if self._recalls else None)
+            return saved if saved.words[:, 0].all() else tables.take(saved, saved.words[:, 0] > 0)
+        if setup.f0 is None or not self._remembers:
+            return Ledger.empty()
+        hashes, failed = self._grid.hashes(np.asarray(setup.x0)), tables.failed_rows(setup.f0)
+        return Ledger.empty().entered(hashes, failed, setup.f0 if self._recalls else None)
+
+    def _settled_form(self) -> Values | None:
+        """The shapes that new outputs must match, or None while every call so far has failed."""
+        job, state, values = self.engine.job, self.state, self.queue.values
+        if values is not None and tables.has_sound_row(values):
+            return tables.take(values, slice(0))
+        if not job.plan.facts.host or job.setup.f0 is not None or total(state.evals) > total(state.failed):
+            return state.like or (job.setup.f0 and tables.take(job.setup.f0, slice(0))) or job.like
+        return None

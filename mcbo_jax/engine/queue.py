@@ -1,0 +1,59 @@
+"""The trials of a run that the method has not yet learned from."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mcbo_jax.core.types import Trials
+from mcbo_jax.model import tables
+from mcbo_jax.model.evaluation import Values
+
+# The stages of a trial. A recalled one got its values from the ledger, and so cost nothing.
+FILLER, WAITING, PENDING, FINISHED, RECALLED = range(5)
+
+
+class Queue(NamedTuple):
+    """In NumPy, in the order in which the trials were drawn. Its arrays are never written to."""
+
+    trials: Trials
+    stage: np.ndarray
+    ticket: np.ndarray  # a rising number, by which a trial is found again
+    values: Values | None  # NaN where there are none yet
+
+    def rows(self, *stages: int) -> np.ndarray:
+        return np.flatnonzero(sum(self.stage == stage for stage in stages))
+
+    def take(self, rows: np.ndarray) -> "Queue":
+        return tables.take(self, rows)
+
+    def moved(self, rows: np.ndarray, stage: int, x: np.ndarray | None = None) -> "Queue":
+        """With these trials at another stage, and perhaps at other points."""
+        trials = self.trials if x is None else self.trials._replace(x=_written(self.trials.x, rows, x))
+        return self._replace(trials=trials, stage=_written(self.stage, rows, stage))
+
+    def filled(self, rows: np.ndarray, values: Values | None) -> "Queue":
+        if values is None:
+            return self
+        if len(rows) == len(self.stage) and (np.diff(rows) > 0).all():
+            return self._replace(values=values)
+        values, held = tables.alike(values, self.values or tables.failures(len(self.stage), values.widths))
+        return self._replace(values=jax.tree.map(lambda old, new: _written(old, rows, new), held, values))
+
+
+def extended(queue: Queue | None, trials: Trials, first_ticket: int) -> Queue:
+    """With these trials waiting at its end."""
+    n = len(trials.x)
+    new = Queue(
+        trials, np.full(n, WAITING, np.int32), np.arange(first_ticket, first_ticket + n, dtype=np.int32), None
+    )
+    if queue is None or not len(queue.stage):
+        return new
+    new = new._replace(values=queue.values and tables.failures_like(queue.values, n))
+    return jax.tree.map(lambda a, b: np.concatenate([a, b]), queue, new)
+
+
+def _written(array: np.ndarray, rows: np.ndarray, new: np.ndarray | int) -> np.ndarray:
+    array = np.array(array)
+    array[rows] = new
+    return array

@@ -1,0 +1,60 @@
+"""Credit assignment: operators that recently improved the front make more of the next trials."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcbo_jax.core.types import Indices
+from mcbo_jax.methods.auto.operators.base import Operator, choose
+from mcbo_jax.methods.auto.state import AutoState, Credit, Population
+from mcbo_jax.xla.platform import stored
+
+_GAIN_POWER = 0.55  # of each gain in an operator's mean, so that many small gains outweigh one lucky one
+_SHARPNESS = 1.3  # the power of that mean in its success
+_MEMORY = 0.85  # the part of the sums that outlasts a step
+
+
+def first_credit(operators: Sequence[Operator], dtype: np.dtype) -> Credit:
+    gains = jnp.asarray([operator.first_success for operator in operators], dtype)
+    return Credit(gains, jnp.zeros_like(gains))
+
+
+def shares(operators: Sequence[Operator], state: AutoState, population: Population) -> Array:
+    mean = state.credit.gains / (state.credit.trials + 1)
+    mean *= np.array([operator.prior > 0 for operator in operators])
+    success = (mean / (mean.max() + 1e-6) + 1e-30) ** _SHARPNESS
+    return jnp.stack(
+        [
+            operator.share(state.operators[operator.name], population, success[i], mean.max())
+            for i, operator in enumerate(operators)
+        ]
+    )
+
+
+def in_turns(shares: Array, least: Array | np.ndarray, uniform: Array) -> Array:
+    """The shares for one step. One that is below its least is mostly 0, and otherwise raised to make up."""
+    chances = jnp.minimum(shares / (least * shares.sum() + 1e-30), 1)
+    return jnp.where(uniform < chances, shares / chances, 0)
+
+
+def allocate(
+    operators: Sequence[Operator], state: AutoState, population: Population, uniform: Array
+) -> Indices:
+    """The operator of each row, from a uniform draw for each."""
+    facts = population.facts
+    turns = population.context.source.quick_uniform(6, (len(operators),), facts.dtype)
+    least = np.array([operator.least_share for operator in operators], facts.dtype)
+    chosen = choose(stored(in_turns(shares(operators, state, population), least, turns)), uniform)
+    for i, operator in enumerate(operators):
+        if operator.prior and (places := operator.places(facts)) < len(uniform):
+            chosen = jnp.where((chosen == i) & (lax.iota(np.int32, len(uniform)) >= places), 0, chosen)
+    return stored(chosen)
+
+
+def credited(credit: Credit, makers: Indices, gains: Array) -> Credit:
+    """After trials with these relative gains. A negative maker is none of the competitors."""
+    made = (makers == lax.iota(np.int32, len(credit.gains))[:, None]).astype(gains.dtype)
+    earned = (made * jnp.clip(gains, 0, 1) ** _GAIN_POWER).sum(axis=1)
+    return Credit(_MEMORY * credit.gains + earned, _MEMORY * credit.trials + made.sum(axis=1))

@@ -1,0 +1,127 @@
+"""From the agents to one step's trials: parents and partners are drawn, and the operators applied."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mcbo_jax.core.types import Indices, Mask, Number, Positions, Trials, snapped
+from mcbo_jax.methods.auto.allocation import allocate
+from mcbo_jax.methods.auto.operators.base import Draws, Operator, Parents, below
+from mcbo_jax.methods.auto.state import AutoState, Population
+from mcbo_jax.methods.context import all_at_once
+from mcbo_jax.xla.platform import stored, when
+
+_ROWS, _COINS, _NORMAL = 1, 2, 3  # streams of random numbers
+_WORTH_SHARING = 2048  # with fewer rows, devices would spend longer on gathering them than on making them
+
+
+def bred(operators: Sequence[Operator], state: AutoState, population: Population) -> tuple[Trials, Draws]:
+    """The trials of the operators that compete for rows."""
+    facts, context = population.facts, population.context
+    n, d, source = facts.n_trials, facts.n_variables, context.source
+    lot, local, *uniform = source.quick_uniform(_ROWS, (12, n), facts.dtype)
+    coins, normal = (
+        source.quick_uniform(_COINS, (n, d), np.float32),
+        source.quick_normal(_NORMAL, (n, d), facts.dtype),
+    )
+    draws, picks = Draws(*uniform[:5], coins, normal), jnp.stack(uniform[5:], axis=1)  # type: ignore[call-arg]
+    makers, rows = allocate(operators, state, population, lot), lax.iota(np.int32, n)
+    is_local = local < jnp.asarray([operator.neighbour_rate for operator in operators], facts.dtype)[makers]
+    index, x = rows, population.agents.x
+    if n != facts.n_agents:  # the agents take turns
+        index = (rows * facts.n_agents // n + 37 * (context.step % facts.n_agents)) % facts.n_agents
+        x = x[index]
+
+    def row_by_row(
+        index: Indices, x: Positions, makers: Indices, is_local: Mask, picks: Array, draws: Draws
+    ) -> Positions:
+        parents, y = with_partners(population, index, x, is_local, picks.T, draws), x
+        for i, operator in enumerate(operators):
+            if operator.prior and not operator.least_share:
+                new = operator.propose(state.operators[operator.name], population, parents, draws)
+                y = jnp.where((makers == i)[:, None], new, y)
+        return stored(y)
+
+    y = (context.by_rows if n >= _WORTH_SHARING else all_at_once)(
+        row_by_row, index, x, makers, is_local, picks, draws
+    )
+    trials = Trials(
+        y, jnp.full(n, context.step, np.int32), rows, makers, index, x, normal, jnp.zeros(n, bool)
+    )
+    for i, operator in enumerate(operators):
+        if operator.prior and operator.least_share:
+            trials = _filled(i, operator, state, population, trials, draws, makers == i)
+    return trials, draws
+
+
+def claimed(
+    operators: Sequence[Operator], state: AutoState, population: Population, trials: Trials, draws: Draws
+) -> Trials:
+    """With the rows of the operators that take theirs by right, and with all points inside the box."""
+    for i, operator in enumerate(operators):
+        if not operator.prior:
+            rows = operator.claims(state.operators[operator.name], population)
+            trials = _filled(i, operator, state, population, trials, draws, rows)
+    discrete = population.facts.discrete._replace(permutations=())
+    return trials._replace(x=snapped(population.box.confine(trials.x), discrete))
+
+
+def _filled(
+    i: int,
+    operator: Operator,
+    state: AutoState,
+    population: Population,
+    trials: Trials,
+    draws: Draws,
+    rows: Mask,
+) -> Trials:
+    """Run an operator only if it has rows. One for which it finds no finite point keeps what it had."""
+
+    def fill(old: tuple[Positions, Indices]) -> tuple[Positions, Indices]:
+        parents = Parents(trials.parent, *[trials.parent_x] * 5)
+        new = operator.propose(state.operators[operator.name], population, parents, draws)
+        k = len(new)
+        takes = rows[:k] & jnp.isfinite(new).all(axis=1)
+        x = old[0].at[:k].set(jnp.where(takes[:, None], new, old[0][:k]))
+        return stored((x, old[1].at[:k].set(jnp.where(takes, i, old[1][:k]))))
+
+    x, makers = when(rows.any(), fill, (trials.x, trials.operator))
+    return trials._replace(x=x, operator=makers)
+
+
+def with_partners(
+    population: Population, index: Indices, x: Positions, is_local: Mask, picks: Array, draws: Draws
+) -> Parents:
+    """`picks` holds five uniform draws for each parent: two for its partners, and three for its batch."""
+    agents, problems, neighbours = (
+        population.agents,
+        population.subproblems,
+        population.neighbourhoods.neighbours,
+    )
+    n, recent = len(agents.x), population.archive.candidates.x
+    partners = jnp.where(is_local, neighbours[index, below(neighbours.shape[1], picks)], below(n, picks))
+    partners = stored(problems.alike(index, partners))
+    (a, b), batch = partners[:2], partners[2:]
+    # The feasible members of a batch count by their G. If there is none, all count by their violation.
+    owners, members = jnp.broadcast_to(index, batch.shape).reshape(-1), batch.reshape(-1)
+    values = problems.value(stored(problems.units(agents.f))[members], owners).reshape(batch.shape)
+    violations = problems.violation(agents.violation[members], owners).reshape(batch.shape)
+    values = jnp.where(violations == 0, values, jnp.where(violations.min(axis=0) == 0, jnp.inf, violations))
+    b_recent = recent[b + n * below(len(recent) // n, draws.slot)]
+    if problems.unconstrained is not None:
+        b_recent = jnp.where(problems.unconstrained[index][:, None], agents.x[b], b_recent)
+    consensus = stored(batch_consensus(agents.x[batch], values, population.alpha))
+    return Parents(index, x, consensus, agents.x[a], agents.x[b], b_recent)
+
+
+def batch_consensus(x: Array, values: Array, alpha: Number) -> Positions:
+    """The Gibbs mean of each batch, along the first axis, with alpha in units of the batch's mean gap."""
+    best = values.min(axis=0)
+    gaps = jnp.where(values > best, values - best, 0)
+    unit = jnp.where(jnp.isfinite(gaps), gaps, 0).mean(axis=0)
+    masses = jnp.exp(-jnp.clip(alpha, 1e-30, 1e30) * (gaps / jnp.where(unit > 0, unit, 1)))
+    masses /= masses.sum(axis=0)
+    # Measured from one member, so that a coordinate on which all agree is kept to the last bit.
+    return x[0] + sum(mass[:, None] * (member - x[0]) for mass, member in zip(masses[1:], x[1:]))

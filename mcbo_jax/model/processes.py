@@ -1,0 +1,186 @@
+"""The library's own worker processes. Each makes one call at a time, so a crash or a hang costs only that call."""
+
+import collections
+import contextlib
+import dataclasses
+import math
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from typing import BinaryIO, cast
+
+from mcbo_jax.model import worker
+from mcbo_jax.model.pool import Call, Pool
+from mcbo_jax.xla.tracing import PyTree
+
+_MOST_LOSSES = 20  # if so many calls crash or hang before any has returned, the run ends
+_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+class WorkerTracebackError(Exception):
+    """Holds the traceback of an exception in a worker, as its cause."""
+
+
+@dataclasses.dataclass(eq=False)
+class _Worker:
+    process: subprocess.Popen
+    outbox: queue.SimpleQueue[bytes | None]
+    call: Call | None = None
+    begun: float = math.inf
+
+
+class ProcessPool(Pool):
+    def __init__(self, fun: Callable[..., PyTree], size: int, timeout: float | None) -> None:
+        super().__init__(fun)
+        self._size, self._timeout, self._code = size, timeout or math.inf, _pickled("fun", fun)
+        self._workers: list[_Worker] = []
+        self._inbox: queue.SimpleQueue[tuple[_Worker, bytes | None]] = queue.SimpleQueue()
+        self._losses: collections.Counter[str] = collections.Counter()
+        self._has_returned = False
+
+    def submit(self, call: Call) -> None:
+        request = _pickled("a point or args", call.arguments)
+        idle = next((each for each in self._workers if each.call is None), None) or self._started()
+        idle.call, idle.begun = call, math.inf
+        idle.outbox.put(request)
+
+    def wait(self, until: float, for_all: bool) -> None:
+        before = len(self.finished)
+        while len(self) and (for_all or len(self.finished) == before):
+            soonest = min(until, *(each.begun + self._timeout for each in self._workers))
+            error = None
+            with contextlib.suppress(queue.Empty):
+                error = self._heard(*self._inbox.get(timeout=min(max(soonest - time.monotonic(), 0), 0.5)))
+            while not self._inbox.empty():
+                error = self._heard(*self._inbox.get()) or error
+            if error is not None:
+                raise error
+            for each in list(self._workers):
+                if each.process.poll() is not None:  # a child of its own may still hold its pipe open
+                    _kill(each.process)
+                elif time.monotonic() - each.begun > self._timeout:
+                    self._lose(each, f"passed the timeout of {self._timeout:g} s")
+            if not self._has_returned and self._losses.total() >= _MOST_LOSSES:
+                raise RuntimeError(self._complaint())
+            if time.monotonic() >= until:
+                return
+
+    def __len__(self) -> int:
+        return sum(each.call is not None for each in self._workers)
+
+    def close(self) -> None:
+        workers, self._workers = self._workers, []
+        for each in workers:
+            _kill(each.process)
+            each.outbox.put(None)
+        if not self._has_returned and 0 < self._losses.total() < _MOST_LOSSES:
+            warnings.warn(self._complaint(), stacklevel=2)
+
+    def _complaint(self) -> str:
+        causes = ", and ".join(f"{count} {cause}" for cause, count in self._losses.items())
+        return f"No call of fun has returned: {causes}. Try fun at one point by itself, or raise timeout."
+
+    def _heard(self, sender: _Worker, message: bytes | None) -> BaseException | None:
+        if sender not in self._workers:
+            return None
+        if message is None or sender.call is None:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                sender.process.wait(1)
+            self._lose(sender, f"crashed with the exit code {sender.process.returncode}")
+            return None
+        kind, *content = pickle.loads(message)
+        if kind == "begun":
+            sender.begun = time.monotonic()
+            return None
+        call, sender.call, sender.begun, self._has_returned = sender.call, None, math.inf, True
+        if kind == "raised":
+            return _rebuilt(*content)
+        self.finished.append((call, call.read(content[0])))
+        return None
+
+    def _lose(self, lost: _Worker, cause: str) -> None:
+        _kill(lost.process)
+        lost.outbox.put(None)
+        self._workers.remove(lost)
+        if lost.call is not None:
+            self._losses[cause] += 1
+            self.finished.append((lost.call, None))
+
+    def _started(self) -> _Worker:
+        threads = dict.fromkeys(_THREADS, str(max((os.cpu_count() or 1) // self._size, 1)))
+        output = os.dup(1) if os.name == "posix" else 2
+        try:
+            process = subprocess.Popen(
+                [sys.executable, "-P", worker.__file__, str(output)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=threads | dict(os.environ),
+                pass_fds=[output] if os.name == "posix" else [],
+                start_new_session=True,  # so that all that it starts can be ended with it
+            )
+        finally:
+            if os.name == "posix":
+                os.close(output)
+        self._workers.append(new := _Worker(process, queue.SimpleQueue()))
+        new.outbox.put(pickle.dumps(sys.path))
+        new.outbox.put(self._code)
+        for target in (self._write, self._read):
+            threading.Thread(target=target, args=(new,), daemon=True).start()
+        return new
+
+    def _write(self, to: _Worker) -> None:
+        with contextlib.suppress(OSError), cast(BinaryIO, to.process.stdin) as file:
+            while (message := to.outbox.get()) is not None:
+                worker.send(file, message)
+
+    def _read(self, sender: _Worker) -> None:
+        with cast(BinaryIO, sender.process.stdout) as file:
+            while (message := worker.receive(file)) is not None:
+                self._inbox.put((sender, message))
+        self._inbox.put((sender, None))
+
+
+def _pickled(name: str, value: object) -> bytes:
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(value)
+    except Exception as error:
+        raise TypeError(
+            f"workers must send {name} to other processes, but it cannot be pickled ({error}). Open files and "
+            "locks inside fun, or pass executor=ThreadPoolExecutor(n) as well."
+        ) from error
+
+
+def _rebuilt(form: PyTree, trace: str) -> BaseException:
+    error = form
+    if isinstance(form, tuple):
+        error = form[0].__new__(form[0])
+        error.args = form[1]
+        vars(error).update(form[2])
+    error.__cause__ = WorkerTracebackError(f"in a worker process\n{trace}")
+    return error
+
+
+def _kill(process: subprocess.Popen) -> None:
+    """With its children: those in its process group, and those that have left it."""
+    import psutil
+
+    if getattr(process, "is_ended", False):  # its number may belong to another by now
+        return
+    with contextlib.suppress(psutil.Error):
+        for child in psutil.Process(process.pid).children(recursive=True) if process.poll() is None else ():
+            with contextlib.suppress(psutil.Error):
+                child.kill()
+    with contextlib.suppress(OSError, AttributeError):
+        os.killpg(process.pid, signal.SIGKILL)
+    process.kill()
+    process.wait()
+    process.is_ended = True  # type: ignore[attr-defined]

@@ -1,0 +1,33 @@
+"""`allowed=` as part of a compiled program."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcbo_jax.core.types import Box
+from mcbo_jax.model.problem import Problem
+from mcbo_jax.model.space import Space
+from mcbo_jax.xla.traces import Traced, trace
+
+NOTHING_ALLOWED = (
+    "No point was found where allowed(x) is true. Check the rule at a point that it should allow, narrow "
+    "the bounds to where it holds, or pass such a point as x0."
+)
+
+
+def traced_rule(problem: Problem, space: Space, box: Box, *, in_python: bool, is_host: bool) -> Traced | None:
+    """None if there is no rule, or if Python applies it, which takes any rule and can say that none holds."""
+    if (allowed := problem.allowed) is None or in_python:
+        return None
+    point = jax.ShapeDtypeStruct(box.lower.shape, box.lower.dtype)
+    try:
+        return trace(lambda _, x: jnp.asarray(allowed(space.layout.decode(x)), np.bool_).reshape(()), point)
+    except (TypeError, IndexError) as error:
+        if (
+            is_host and problem.fun is not None
+        ):  # the callback counts a point that is not allowed as a failure
+            return None
+        raise TypeError(
+            "Under jit, vmap or grad, and with devices or smooth=True, JAX must be able to trace allowed. "
+            "Write it with jax.numpy, and with & and | in place of `and` and `or`."
+        ) from error

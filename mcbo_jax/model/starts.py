@@ -1,0 +1,83 @@
+"""Starting points and their values: `x0` and `f0`."""
+
+import warnings
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from mcbo_jax.model import tables
+from mcbo_jax.model.evaluation import Values
+from mcbo_jax.model.layout import Layout
+from mcbo_jax.model.outputs import Reader
+from mcbo_jax.model.problem import Problem
+from mcbo_jax.model.records import read_tables
+from mcbo_jax.model.space import Space, flat_points, make_space, with_starts
+from mcbo_jax.xla.tracing import PyTree, is_traced
+
+
+def started(problem: Problem, x0: PyTree, f0: PyTree) -> tuple[Space, Values | None]:
+    """The problem's space with the starting points that belong in it, and their values if they were given."""
+    space = make_space(problem.lower, problem.upper, problem.integer, x0)
+    if problem.fun is None or (problem.host and not problem.vectorized):
+        space = space._replace(layout=space.layout.for_python())
+    if x0 is None and f0 is not None:
+        raise ValueError("f0 holds the values of the points in x0. Pass x0 as well.")
+    if x0 is None:
+        return space, None
+    x, f0 = read_tables(space.layout, x0, f0, problem.names, problem.noisy)
+    space = with_starts(space, flat_points(space.layout, "x0", x0) if x is None else x)
+    values = _given_values(problem, f0, len(space.x0)) if f0 is not None and len(space.x0) else None
+    if is_traced(space.x0):
+        return space, values
+    x, is_allowed = np.asarray(space.x0), python_rule(problem, space.layout)
+    # Without its values, a point between two steps is simply rounded before it is evaluated.
+    unfit = {
+        "lie between the values that an integer or a step permits": space.layout.is_off_grid(x)
+        & (f0 is not None),
+        "are not allowed": np.array([is_allowed is not None and not is_allowed(row) for row in x], bool),
+    }
+    for reason, rows in unfit.items():
+        if rows.any():
+            listed = np.flatnonzero(rows).tolist()
+            warnings.warn(f"The rows {listed!s:.200} of x0 {reason}, and are left out.", stacklevel=2)
+    fit = ~np.any(list(unfit.values()), axis=0)
+    if fit.all():
+        return space, values
+    return space._replace(x0=x[fit]), tables.take(values, fit) if fit.any() else None
+
+
+def python_rule(problem: Problem, layout: Layout) -> Callable[[np.ndarray], bool] | None:
+    """`allowed=` as a function of one flat point."""
+    if (allowed := problem.allowed) is None:
+        return None
+
+    def is_allowed(x: np.ndarray) -> bool:
+        answer = allowed(layout.each(np.array(x, float)[None])[0])
+        if answer is None or np.size(answer) != 1:
+            raise TypeError(f"allowed must return True or False for one point, but gave {answer!r:.80}.")
+        return bool(answer)
+
+    return is_allowed
+
+
+def _given_values(problem: Problem, f0: PyTree, n: int) -> Values:
+    """With `has_aux`, f0 may come with its aux or without."""
+    first = f0[0] if isinstance(f0, list) and f0 else f0
+    has_aux = problem.has_aux and type(first) is tuple and len(first) == 2 and not np.isscalar(first[0])
+    reader = Reader(problem.names, has_aux)
+    try:
+        if (
+            n == 1
+            and all(np.ndim(leaf) < 2 for leaf in jax.tree.leaves(f0))
+            and not isinstance(first, np.ndarray | list)
+        ):
+            f0 = [f0]
+        elif n == 1 and getattr(f0, "ndim", 0) == 1:
+            f0 = f0[None]
+        values = tables.told(reader, f0, n, None)
+    except (ValueError, TypeError) as error:
+        raise type(error)(f"f0 must hold what fun gave at each of the {n} points in x0. {error}") from None
+    if values is None:
+        raise ValueError("Every value in f0 is missing. Leave f0 out, and those points are evaluated.")
+    return values

@@ -1,0 +1,134 @@
+"""Functions compiled ahead of their first call, in the background, or loaded from `store`."""
+
+import contextlib
+import dataclasses
+import enum
+import functools
+import re
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import serialize_executable
+
+from mcbo_jax.xla import store
+from mcbo_jax.xla.packing import Packed
+from mcbo_jax.xla.traces import Traced
+from mcbo_jax.xla.tracing import PyTree, Structure, flattened
+
+_PLAIN = (tuple, list, dict, type(None))
+
+
+class Executable:
+    """For operands of one form, on the first CPU. `outputs` holds the shapes of what it returns.
+
+    `name` must tell all that `function` computes, given the package's source and the form of the operands.
+    Then a stored program is found without tracing. Otherwise it is found by its lowered text.
+    """
+
+    def __init__(
+        self, function: Callable[..., PyTree], operands: PyTree, options: PyTree, name: str | None
+    ) -> None:
+        leaves, structure = flattened(operands)
+        forms = [jax.ShapeDtypeStruct(np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves]
+        self._compiled: Future[Callable[..., PyTree]] = Future()
+        self._lower = functools.partial(self._lowered, function, structure, forms, options)
+        is_named = name is not None and _is_own(structure)
+        self._path = store.path_for(repr((name, options, str(structure), forms))) if is_named else None
+        lowered, found = None, self._path and store.read(self._path)
+        if found:
+            self._structure, self._forms = found[1]
+        else:
+            lowered = self._lower()
+        if lowered is not None and not is_named and _is_self_contained(text := lowered.as_text()):
+            self._path = store.path_for(repr((text, options, forms)))
+            found = self._path and store.read(self._path)
+        self._is_named = is_named
+        self.outputs = self._structure.unflatten(jax.ShapeDtypeStruct(*form) for form in self._forms)
+        if found and b"lapack_" in found[0][0]:
+            _load_lapack()
+        work = functools.partial(_loaded, found[0]) if found else functools.partial(self._compile, lowered)
+        self._was_stored = bool(found)
+        threading.Thread(target=self._settle, args=(work,)).start()
+
+    def __call__(self, *operands: PyTree) -> PyTree:
+        return self._structure.unflatten(self.flat(*jax.tree.leaves(operands)))
+
+    @functools.cached_property
+    def flat(self) -> Callable[..., PyTree]:
+        """From the leaves of the operands to those of the outputs. It waits until the program is ready."""
+        if self._was_stored and self._compiled.exception() is not None:
+            return self._compile(self._lower())
+        return self._compiled.result()
+
+    def _settle(self, work: Callable[[], Callable[..., PyTree]]) -> None:
+        try:
+            self._compiled.set_result(work())
+        except BaseException as error:
+            self._compiled.set_exception(error)
+
+    def _lowered(
+        self, function: Callable[..., PyTree], structure: Structure, forms: PyTree, options: PyTree
+    ) -> jax.stages.Lowered:
+        def mcbo_program(*leaves: PyTree) -> PyTree:
+            outputs, self._structure = flattened(function(*structure.unflatten(leaves)))
+            return outputs
+
+        lowered = jax.jit(mcbo_program, compiler_options=options).lower(*forms)
+        self._forms = [(form.shape, form.dtype) for form in lowered.out_info]
+        return lowered
+
+    def _compile(self, lowered: jax.stages.Lowered) -> Callable[..., PyTree]:
+        compiled = lowered.compile()
+        if self._path is not None:
+            with contextlib.suppress(
+                Exception
+            ):  # now, since a program that sorts cannot be saved once it has run
+                outputs = (self._structure, self._forms) if self._is_named else None
+                store.write(self._path, (serialize_executable.serialize(compiled), outputs))
+        return compiled
+
+
+def described(value: object) -> str:
+    """A text that is the same in every process, for the package's own records and functions."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return described([getattr(value, field.name) for field in dataclasses.fields(value) if field.compare])
+    if isinstance(value, tuple | list):
+        return f"({','.join(map(described, value))})"
+    if callable(value) and not isinstance(value, enum.Enum):
+        return f"{value.__module__}.{value.__qualname__}"
+    return repr(value)
+
+
+def _is_own(structure: Structure) -> bool:
+    """Whether it holds no class and no code of the user's."""
+    if (node := structure.node_data()) is None:
+        return True
+    kind, data = node
+    if kind is Packed:
+        return _is_own(data[0])
+    is_own = kind in _PLAIN or (kind.__module__.startswith("mcbo_jax.") and kind is not Traced)
+    return is_own and " at 0x" not in repr(data) and all(map(_is_own, structure.children()))
+
+
+def _is_self_contained(text: str) -> bool:
+    """A call into Python or into another library would be saved as an address."""
+    return all(
+        target.startswith(("lapack_", "mhlo.")) for target in re.findall(r"custom_call @([\w.]+)", text)
+    )
+
+
+@functools.cache
+def _load_lapack() -> None:
+    """JAX does so only when it lowers a call of it, and a stored program is never lowered."""
+    jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), np.float32))
+
+
+def _loaded(parts: tuple[bytes, Structure, Structure]) -> Callable[..., PyTree]:
+    device = jax.devices("cpu")[0]
+    return serialize_executable.deserialize_and_load(
+        *parts, backend=device.client, execution_devices=[device]
+    )
