@@ -2,41 +2,31 @@
 
 import dataclasses
 import multiprocessing
-from typing import Any
 
 import moocore
 import numpy as np
 import suite
-from mcbo_jax.methods.auto.recipe import SHARES, Recipe
 from measure import geometric_mean, main
 
 from mcbo_jax import AutoMCBO, minimize
+from mcbo_jax.methods.auto.operators import OPERATORS
+from mcbo_jax.methods.auto.selection import Selection
 
 NAMES = [
     *("zdt3", "zdt4", "uf1", "uf3", "uf5", "uf6", "uf10", "dtlz3", "dtlz4"),
     *("zdt1-rotated", "zdt4-rotated", "dtlz1-rotated", "dtlz3-folded"),
 ]
 BUDGETS, SEEDS = (5000, 30_000), 12
-FULL = Recipe()
-SHAPE = ("model_points", "scouts", "offers", "roaming", "period")
 
 
-@dataclasses.dataclass(frozen=True)
-class Variant(AutoMCBO):
-    """The recipe's numbers are inputs here, so that most variants share one compilation."""
-
-    numbers: Any = None
-    shape: int = ()  # of the type that shapes a program
-
-    @property
-    def _recipe(self):
-        return Recipe(**self.numbers, **dict(self.shape))
-
-
-def variant(alpha=5.0, lam=1.0, models=None, **changes):
-    numbers = FULL._replace(**changes)._asdict()
-    shape = tuple((name, numbers.pop(name)) for name in SHAPE)
-    return Variant(alpha=alpha, lam=lam, models=models, numbers=numbers, shape=shape)
+def variant(name=None, selection=Selection(), **changes):  # noqa: B008
+    """The default method without an operator, or with other constants in it."""
+    operators = [
+        dataclasses.replace(operator, **changes) if operator.name == name else operator
+        for operator in OPERATORS
+        if changes or operator.name != name
+    ]
+    return type("Variant", (AutoMCBO,), {"_operators": tuple(operators), "_selections": (selection,)})()
 
 
 def scores(name, method):
@@ -48,22 +38,15 @@ def scores(name, method):
     return np.array([*found, [moocore.igd(case.front, ref=f) for f in np.asarray(result.fun, float)]])
 
 
-def without(move, **changes):
-    return variant(shares={**SHARES, move: SHARES[move]._replace(prior=0.0)}, **changes)
-
-
 VARIANTS = {
-    "nothing (alpha = 5.01, to show the noise)": variant(alpha=5.01),
-    "the pull toward the consensus of a batch": variant(lam=0.0),
-    **{f"the move `{name}`": without(name) for name in ("drift", "difference", "merge", "mutation")},
-    "the swarms": without("swarm", promise=0.0),
-    "a larger share for the swarms on rugged problems": variant(promise=0.0),
-    "the contraction of a wide swarm that is lost": variant(swarm_quench=1.0),
-    "shares that follow the gains": variant(adaptation=0.0),
-    "more mutations of variables that trade": variant(trading_share=0.0),
-    "lengths that paid off": variant(stride_share=0.0),
-    "the sum term": variant(augment=(0.0, 0.0)),
-    "the trade-off limit in dominance": variant(trade=(0.0, 0.0)),
+    "nothing (alpha = 5.01, to show the noise)": AutoMCBO(alpha=5.01),
+    "the pull toward the consensus of a batch": AutoMCBO(lam=0.0),
+    **{
+        f"`{name}`": variant(name)
+        for name in ("Drift", "Differential", "Merge", "Mutation", "Ends", "Covariance")
+    },
+    "lengths that paid off": variant("Mutation", recall_rate=0.0),
+    "the sum term": variant(selection=Selection(augment=0.0)),
 }
 
 
@@ -74,7 +57,7 @@ def summary(name, method):
 
 
 def ratios(name):
-    return np.array([summary(name, method) for method in VARIANTS.values()]) / summary(name, variant())
+    return np.array([summary(name, method) for method in VARIANTS.values()]) / summary(name, AutoMCBO())
 
 
 def table():

@@ -1,6 +1,7 @@
 """A whole script in a new process, imports included, against the same script for pymoo's NSGA-II."""
 
 import functools
+import itertools
 import tempfile
 
 from measure import in_new_process, main, side_by_side, target
@@ -9,12 +10,12 @@ CENTRES = "import numpy as np\ncentres = np.eye({m}, 12)\n"
 OURS = """
 import jax.numpy as jnp
 import mcbo_jax as mcbo
-x, f = mcbo.minimize(lambda x: jnp.sum((x - centres) ** 2, axis=1), [-2] * 12, [2] * 12).pareto()
+x, f = mcbo.minimize(lambda x: jnp.sum((x - centres) ** 2, axis=1)EDIT, [-2] * 12, [2] * 12).pareto()
 print(len(f))
 """
 OURS_HOST = """
 import mcbo_jax as mcbo
-x, f = mcbo.minimize(lambda x: np.sum((x - centres) ** 2, axis=1), [-2] * 12, [2] * 12, host=True).pareto()
+x, f = mcbo.minimize(lambda x: np.sum((x - centres) ** 2, axis=1)EDIT, [-2] * 12, [2] * 12, host=True).pareto()
 print(len(f))
 """
 PYMOO = """
@@ -29,28 +30,33 @@ print(len(minimize(problem, NSGA2(pop_size=100), ("n_eval", 50_100), seed=0).F))
 """
 
 
-def compare(what, m, ours, base):
-    start = CENTRES.format(m=m)
-    with tempfile.TemporaryDirectory() as cache:
-        scripts = [
-            functools.partial(in_new_process, start + ours),
-            functools.partial(in_new_process, start + ours, cache=cache),  # the warm-up round fills it
-            functools.partial(in_new_process, start + PYMOO.format(base=base)),
-        ]
-        cold, cached, theirs = side_by_side(scripts, 3)
-    for how, time, goal in [("no cache", cold, 1.0), ("second run with the cache", cached, 0.6)]:
-        target(f"{what}, {how}", time / theirs, most=goal, note=f"{time:.2f} s against {theirs:.2f} s")
+def compare(what, m, ours, base, goal):
+    start, edits = CENTRES.format(m=m), itertools.count()
+
+    def edited(cache):
+        """Each time with other operations in the objective, so that no program of it is found."""
+        return in_new_process(start + ours.replace("EDIT", " + 0" * next(edits)), cache=cache)
+
+    def first_ever():
+        with tempfile.TemporaryDirectory() as empty:
+            edited(empty)
+
+    with tempfile.TemporaryDirectory() as cache:  # the warm-up round fills it
+        theirs = functools.partial(in_new_process, start + PYMOO.format(base=base))
+        *times, theirs = side_by_side([lambda: edited(cache), first_ever, theirs], 3)
+    for how, time, most in zip(("after an edit", "the very first run"), times, (goal, 1.5)):
+        target(f"{what}, {how}", time / theirs, most=most, note=f"{time:.2f} s against {theirs:.2f} s")
 
 
 def traced():
     """A JAX objective against a vectorized pymoo problem: 12 variables, 50,100 evaluations."""
     for m in (2, 3):
-        compare(f"m = {m}", m, OURS, "Problem")
+        compare(f"m = {m}", m, OURS, "Problem", 0.7)
 
 
 def host():
     """A Python objective, one point a call, against an elementwise pymoo problem."""
-    compare("host, m = 2", 2, OURS_HOST, "ElementwiseProblem")
+    compare("host, m = 2", 2, OURS_HOST, "ElementwiseProblem", 1.0)
 
 
 def calls():

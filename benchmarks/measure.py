@@ -38,7 +38,7 @@ def in_new_process(code, peak=False, timeout=None, cache=None):
     env = {**os.environ, "PYTHONPATH": path, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
     env = {name: value for name, value in env.items() if "_CACHE_" not in name}
     if cache is not None:
-        env["JAX_COMPILATION_CACHE_DIR"] = cache
+        env["MCBO_JAX_CACHE"] = cache
     command = [sys.executable, "-c", code + _PEAK * peak]
     lines = subprocess.run(
         command, env=env, check=True, stdout=subprocess.PIPE, text=True, timeout=timeout

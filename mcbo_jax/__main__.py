@@ -1,7 +1,6 @@
 """`python -m mcbo_jax NAME [--plot FILE]` solves a built-in problem, and prints its quality and time."""
 
 import argparse
-import contextlib
 import os
 import time
 from collections.abc import Sequence
@@ -10,7 +9,6 @@ from pathlib import Path
 import jax
 
 import mcbo_jax as mcbo
-from mcbo_jax.xla.compiler import setting
 
 _METHODS: dict[str, mcbo.Method] = {
     "auto": mcbo.AutoMCBO(),
@@ -28,25 +26,14 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--n-steps", type=int, default=500)
     parser.add_argument("--n-var", type=int, help="the number of variables, where it can be chosen")
     parser.add_argument("--n-obj", type=int, help="the number of objectives, where it can be chosen")
-    parser.add_argument(
-        "--no-cache", action="store_true", help="do not keep compiled programs in ~/.cache/mcbo_jax"
-    )
+    parser.add_argument("--no-cache", action="store_true", help="do not store compiled programs")
     parser.add_argument("--key", type=int, default=0)
     return parser
 
 
-def _use_cache() -> None:
-    """JAX's own persistent cache, unless the user has set that up already."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "mcbo_jax")
-    if not setting("jax_compilation_cache_dir"):
-        with contextlib.suppress(OSError):  # a home that cannot be written just means no cache
-            folder.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-
-
 def _run(options: argparse.Namespace) -> None:
-    if not options.no_cache:
-        _use_cache()
+    if options.no_cache:
+        os.environ["MCBO_JAX_CACHE"] = ""
     sizes = {
         name: getattr(options, name) for name in ("n_var", "n_obj") if getattr(options, name) is not None
     }
@@ -63,12 +50,12 @@ def _run(options: argparse.Namespace) -> None:
     print(f"IGD {float(mcbo.metrics.igd(f, reference)):.4g} with {len(f)} non-dominated points")
     print(f"{result.n_evals:,} evaluations in {seconds:.2f} s on {jax.default_backend()}, with compilation")
     if options.plot:
-        import matplotlib
+        import matplotlib.pyplot as plt
 
-        matplotlib.use("Agg")
+        plt.switch_backend("Agg")
         ax = mcbo.plot.front(result, reference=reference, label=type(method).__name__)
         ax.set_title(options.name)
-        ax.figure.savefig(options.plot, dpi=150)
+        plt.savefig(options.plot, dpi=150)
         print(f"Drew the front to {options.plot}")
 
 

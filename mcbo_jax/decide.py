@@ -4,6 +4,7 @@ import numpy as np
 
 from mcbo_jax.engine.result import Result, costs, labels
 from mcbo_jax.model import checks
+from mcbo_jax.model.hints import Preference
 from mcbo_jax.model.layout import map_points
 from mcbo_jax.xla.tracing import PyTree
 
@@ -13,12 +14,22 @@ __all__ = ["closest", "knee"]
 def knee(result: Result) -> tuple[PyTree, np.ndarray]:
     """The point where the front bulges most toward the ideal, with each objective scaled to its range.
 
-    >>> import mcbo_jax as mcbo
-    >>> x, f = knee(mcbo.minimize(lambda x: (x[0] ** 2, (x[0] - 2) ** 2), [-5], [5]))
-    >>> round(float(x[0]), 1)
-    1.0
-
     A front that does not bulge has no knee. Then this is the point whose worst objective is best.
+
+    Args:
+        result: Of a solve. Several runs are pooled.
+
+    Returns:
+        The point's `(x, f)`.
+
+    Raises:
+        ValueError: If the result has no feasible point.
+
+    Examples:
+        >>> import mcbo_jax as mcbo
+        >>> x, f = knee(mcbo.minimize(lambda x: (x[0] ** 2, (x[0] - 2) ** 2), [-5], [5]))
+        >>> round(float(x[0]), 1)
+        1.0
     """
     x, f = _front(result)
     u = (costs(result, f) - costs(result, f).min(axis=0)) / _ranges(f)
@@ -26,16 +37,25 @@ def knee(result: Result) -> tuple[PyTree, np.ndarray]:
     return _row(x, f, sums.argmin() if sums.min() < sums[ends].min() - 0.01 else u.max(axis=1).argmin())
 
 
-def closest(result: Result, preference: PyTree) -> tuple[PyTree, np.ndarray]:
+def closest(result: Result, preference: Preference) -> tuple[PyTree, np.ndarray]:
     """The point nearest to the wished-for objective values, with each objective scaled to its range.
 
-    >>> import mcbo_jax as mcbo
-    >>> result = mcbo.minimize(lambda x: (x[0] ** 2, (x[0] - 2) ** 2), [-5], [5])
-    >>> round(float(closest(result, [0.25, None])[0][0]), 1)
-    0.5
+    Args:
+        result: Of a solve. Several runs are pooled.
+        preference: A value for each objective, in your units and signs, or a dict with some of their names.
+            None leaves an objective free.
 
-    `preference` has a value for each objective, in the user's units and signs, or maps some of their
-    names to values. None leaves an objective free.
+    Returns:
+        The point's `(x, f)`.
+
+    Raises:
+        ValueError: If the result has no feasible point, or the preference does not fit its objectives.
+
+    Examples:
+        >>> import mcbo_jax as mcbo
+        >>> result = mcbo.minimize(lambda x: (x[0] ** 2, (x[0] - 2) ** 2), [-5], [5])
+        >>> round(float(closest(result, [0.25, None])[0][0]), 1)
+        0.5
     """
     x, f = _front(result)
     target = checks.preference("preference", preference, labels(result.names, f.shape[1]))

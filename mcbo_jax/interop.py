@@ -6,9 +6,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from mcbo_jax.model.choice import Choice
 from mcbo_jax.model.evaluation import Evaluation
 from mcbo_jax.model.problem import Problem
-from mcbo_jax.model.variables import Choice, Integer, Permutation, Real, Variable
+from mcbo_jax.model.variables import Integer, Permutation, Real, Variable
 from mcbo_jax.xla.tracing import PyTree
 
 __all__ = ["from_pymoo"]
@@ -20,17 +21,25 @@ _ORDERED = ("TravelingSalesman", "FlowshopScheduling")  # pymoo's own problems o
 def from_pymoo(problem: Pymoo, *, permutation: bool | None = None, **options: PyTree) -> Problem:
     """A pymoo problem, with its constraints, as a host `Problem`.
 
-    >>> from pymoo.problems import get_problem
-    >>> from_pymoo(get_problem("bnh")).n_outputs
-    (2, 2, 0)
-
     A problem with named `vars` gives a dict of variables. Equalities hold within 1e-4, as in pymoo.
 
     Args:
-        permutation: x is an order of 0 to n_var - 1. In pymoo only the operators tell that, so it is assumed
+        problem: An instance of one of pymoo's problem classes.
+        permutation: X is an order of 0 to n_var - 1. In pymoo only the operators tell that, so it is assumed
             just for pymoo's own tour and flow shop, and for their subclasses.
-        **options: go to `Problem`, such as `names=`, `executor=` or `tolerance=`. `integer=` overrides the
-            problem's.
+        **options: Keywords for `Problem`, such as `names=`, `executor=` or `tolerance=`. `integer=` overrides
+            what the problem says.
+
+    Returns:
+        The problem, to pass to `minimize`.
+
+    Raises:
+        TypeError: If it is no pymoo problem.
+
+    Examples:
+        >>> from pymoo.problems import get_problem
+        >>> from_pymoo(get_problem("bnh")).n_outputs
+        (2, 2, 0)
     """
     if isinstance(problem, type) or not all(hasattr(problem, name) for name in ("evaluate", "n_obj", "xl")):
         raise TypeError(

@@ -27,26 +27,82 @@ _EXACT_WORK, _SAMPLED_WORK = 1e9, 2e9
 
 
 def igd(f: Rows, reference: Rows) -> Array:
-    """The mean distance from each reference point to the nearest row of f.
+    """Inverted generational distance: the mean distance from each reference point to the nearest row of f.
 
-    >>> float(igd([[0, 1], [1, 0]], reference=[[0, 1], [2, 0]]))
-    0.5
+    Args:
+        f: Objective values, (n, m), all minimized. Rows that are not finite are ignored.
+        reference: Points of the true front, (k, m).
+
+    Returns:
+        The distance, with any leading axes of `f`. Lower is better.
+
+    Raises:
+        ValueError: If the two have different numbers of objectives.
+
+    Examples:
+        >>> float(igd([[0, 1], [1, 0]], reference=[[0, 1], [2, 0]]))
+        0.5
     """
     return _mean_distance(*_tables(f, reference), inverted=True, plus=False)
 
 
 def igd_plus(f: Rows, reference: Rows) -> Array:
-    """As `igd`, but only the objectives in which the row of f is worse count."""
+    """As `igd`, but only the objectives in which the row of f is worse count.
+
+    Args:
+        f: Objective values, (n, m), all minimized. Rows that are not finite are ignored.
+        reference: Points of the true front, (k, m).
+
+    Returns:
+        The distance, with any leading axes of `f`. Lower is better.
+
+    Raises:
+        ValueError: If the two have different numbers of objectives.
+
+    Examples:
+        >>> float(igd_plus([[0, 1], [1, 0]], reference=[[0, 1], [2, 0]]))
+        0.0
+    """
     return _mean_distance(*_tables(f, reference), inverted=True, plus=True)
 
 
 def gd(f: Rows, reference: Rows) -> Array:
-    """The mean distance from each row of f to the nearest reference point."""
+    """Generational distance: the mean distance from each row of f to the nearest reference point.
+
+    Args:
+        f: Objective values, (n, m), all minimized. Rows that are not finite are ignored.
+        reference: Points of the true front, (k, m).
+
+    Returns:
+        The distance, with any leading axes of `f`. Lower is better.
+
+    Raises:
+        ValueError: If the two have different numbers of objectives.
+
+    Examples:
+        >>> float(gd([[0, 2], [1, 0]], reference=[[0, 1], [1, 0]]))
+        0.5
+    """
     return _mean_distance(*_tables(f, reference), inverted=False, plus=False)
 
 
 def err2(x: Rows, exact: Rows) -> Array:
-    """The paper's Err_2: the mean squared distance of each agent from its sub-problem's solution."""
+    """The paper's Err_2: the mean squared distance of each agent from its sub-problem's solution.
+
+    Args:
+        x: The agents' positions, (N, d).
+        exact: The solutions of their sub-problems, (N, d).
+
+    Returns:
+        The error, with any leading axes of `x`.
+
+    Raises:
+        ValueError: If the shapes differ.
+
+    Examples:
+        >>> float(err2([[0.0], [2.0]], exact=[[0.0], [0.0]]))
+        2.0
+    """
     x, exact = jnp.asarray(x), jnp.asarray(exact)
     if x.ndim < 2 or x.shape[-2:] != exact.shape[-2:]:
         raise ValueError(f"x has shape {x.shape} and exact has shape {exact.shape}. Pass (N, d) for both.")
@@ -56,11 +112,22 @@ def err2(x: Rows, exact: Rows) -> Array:
 def hypervolume(f: Rows | Result, ref: Rows) -> Table | float:
     """The volume that f dominates, up to the point `ref`.
 
-    >>> hypervolume([[1, 2], [2, 1]], ref=[3, 3])
-    3.0
-
     Of a `Result`, it is that of `pareto()`, with `ref` in the user's signs. Where the exact value could take
     minutes, it is estimated, and a warning says so.
+
+    Args:
+        f: Objective values, (n, m), all minimized; or a `Result`.
+        ref: The reference point, with a value for each objective.
+
+    Returns:
+        The volume, with any leading axes of `f`. Higher is better.
+
+    Raises:
+        ValueError: If `ref` does not fit, or if there are over two objectives under `jit` or `grad`.
+
+    Examples:
+        >>> hypervolume([[1, 2], [2, 1]], ref=[3, 3])
+        3.0
     """
     if isinstance(f, Result):
         if np.shape(ref) != f.fun.shape[-1:]:

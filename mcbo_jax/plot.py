@@ -1,5 +1,6 @@
 """Pictures of results. Each function takes `ax=`, and returns the axes that it drew on."""
 
+import collections
 import contextlib
 import re
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -8,17 +9,20 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mcbo_jax.engine.columns import columns_of
 from mcbo_jax.engine.result import Result, labels
 from mcbo_jax.engine.sweep_result import Sweep, named_figures
 from mcbo_jax.model import checks
+from mcbo_jax.model.description import inner_columns
 from mcbo_jax.xla.tracing import PyTree
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
 
     from mcbo_jax.meanfield import Solution
 
-Axes: TypeAlias = Any  # of matplotlib, flat or three-dimensional
+_AnyAxes: TypeAlias = Any  # flat or three-dimensional
 Style: TypeAlias = Any  # a keyword of matplotlib's
 
 __all__ = ["animate", "convergence", "density", "front", "heatmap", "parallel", "pareto_set"]
@@ -32,16 +36,28 @@ def front(
     result: Result | ArrayLike,
     *,
     reference: ArrayLike | None = None,
-    ax: Axes = None,
+    ax: "Axes | None" = None,
     label: str | None = None,
     **style: Style,
-) -> Axes:
-    """The Pareto points of a result, or the rows of an array: a scatter up to m = 3, then `parallel`.
+) -> "Axes":
+    """The Pareto points of a result, or the rows of an array: a scatter up to m = 3, and then `parallel`.
 
-    >>> front([[0, 1], [0.4, 0.4], [1, 0]]).get_xlabel()
-    'f1'
+    Args:
+        result: A `Result`, or an (n, m) array of objective values.
+        reference: Points of the true front, which are drawn in grey.
+        ax: The axes to draw on; by default, those of a new figure.
+        label: For the legend.
+        **style: Keywords for matplotlib.
 
-    `reference` holds points of the true front. Further keywords go to matplotlib.
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the result has no feasible point.
+
+    Examples:
+        >>> front([[0, 1], [0.4, 0.4], [1, 0]]).get_xlabel()
+        'f1'
     """
     f, names = _objectives(result)
     return _cloud(f, names, reference, ax, label, style)
@@ -51,11 +67,29 @@ def parallel(
     result: Result | ArrayLike,
     *,
     reference: ArrayLike | None = None,
-    ax: Axes = None,
+    ax: "Axes | None" = None,
     label: str | None = None,
     **style: Style,
-) -> Axes:
-    """Parallel coordinates: a line for each point, with each objective scaled to its range."""
+) -> "Axes":
+    """Parallel coordinates: a line for each point, with each objective scaled to its range.
+
+    Args:
+        result: A `Result`, or an (n, m) array of objective values.
+        reference: Points of the true front, which are drawn in grey.
+        ax: The axes to draw on; by default, those of a new figure.
+        label: For the legend.
+        **style: Keywords for matplotlib.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the result has no feasible point.
+
+    Examples:
+        >>> len(parallel([[0, 1, 2, 3], [3, 2, 1, 0]]).get_xticks())
+        4
+    """
     f, names = _objectives(result)
     return _lines(f, names, reference, ax, label, style)
 
@@ -64,12 +98,31 @@ def pareto_set(
     result: Result,
     *,
     reference: ArrayLike | None = None,
-    ax: Axes = None,
+    ax: "Axes | None" = None,
     label: str | None = None,
     **style: Style,
-) -> Axes:
-    """The Pareto points' variables: against the first objective at d = 1, and otherwise as in `front`."""
+) -> "Axes":
+    """The Pareto points' variables: against the first objective at d = 1, and otherwise as in `front`.
+
+    Args:
+        result: Of a solve.
+        reference: Points of the true Pareto set, which are drawn in grey.
+        ax: The axes to draw on; by default, those of a new figure.
+        label: For the legend.
+        **style: Keywords for matplotlib.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import mcbo_jax as mcbo
+        >>> problem, method = mcbo.problems.get("p1"), mcbo.MCBO()
+        >>> pareto_set(mcbo.minimize(problem, method=method, n_steps=5)).get_xlabel()
+        'x[0]'
+    """
     x, f = result.pareto()
+    if inner := inner_columns(getattr(result.state, "description", None)):
+        x = collections.OrderedDict(columns_of(x, "x", inner=inner))
     x, names, options = _variables(x, len(f))
     if len(names) > 1:
         return _with_options(_cloud(x, names, reference, ax, label, style), options, len(names))
@@ -93,13 +146,31 @@ def convergence(
     result: Result,
     entry: str | int | None = None,
     *,
-    ax: Axes = None,
+    ax: "Axes | None" = None,
     label: str | None = None,
     **style: Style,
-) -> Axes:
+) -> "Axes":
     """A recorded number against the step: with runs, its median and the band from 10% to 90%.
 
-    `entry` is the key to draw if `record` returns several values; by default, every scalar is drawn.
+    Args:
+        result: Of a solve with `record=`.
+        entry: The key to draw, if `record` returns several values. By default, every scalar is drawn.
+        ax: The axes to draw on; by default, those of a new figure.
+        label: For the legend.
+        **style: Keywords for matplotlib.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the history holds no scalar.
+
+    Examples:
+        >>> import mcbo_jax as mcbo
+        >>> problem, method = mcbo.problems.get("p1"), mcbo.MCBO()
+        >>> result = mcbo.minimize(problem, method=method, n_steps=5, record=lambda x, f: f.mean())
+        >>> convergence(result).get_xlabel()
+        'step'
     """
     steps, history = _history(result, entry)
     lead = np.ndim(result.status)
@@ -131,12 +202,29 @@ def animate(
     entry: str | int | None = None,
     *,
     reference: ArrayLike | None = None,
-    ax: Axes = None,
+    ax: "Axes | None" = None,
     interval: int = 80,
 ) -> "FuncAnimation":
-    """The agents' motion, from `record=lambda x, f: f`. It returns the matplotlib animation, to show or save.
+    """The agents' motion.
 
-    Of a history with several tables, `entry` picks one. Of several runs, the first is shown.
+    Args:
+        result: Of a solve with `record=lambda x, f: f`. Of several runs, the first is shown.
+        entry: The key to draw, if the history has several tables.
+        reference: Points of the true front, which are drawn in grey.
+        ax: The axes to draw on; by default, those of a new figure.
+        interval: Milliseconds between two frames.
+
+    Returns:
+        matplotlib's animation, to show or to save.
+
+    Raises:
+        ValueError: If the history holds no table of agents.
+
+    Examples:
+        >>> import mcbo_jax as mcbo
+        >>> problem, method = mcbo.problems.get("p1"), mcbo.MCBO()
+        >>> result = mcbo.minimize(problem, method=method, n_steps=1, record=lambda x, f: f)
+        >>> animate(result).save("agents.gif", writer="pillow")
     """
     from matplotlib.animation import FuncAnimation
 
@@ -165,8 +253,29 @@ def animate(
     return FuncAnimation(ax.figure, draw, frames=len(frames), interval=interval)
 
 
-def heatmap(sweep: Sweep, figure: str | None = None, *, ax: Axes = None, log: bool = False) -> Axes:
-    """The median over runs of a figure from `reduce`, over a grid of one or two parameters."""
+def heatmap(
+    sweep: Sweep, figure: str | None = None, *, ax: "Axes | None" = None, log: bool = False
+) -> "Axes":
+    """The median over runs of a figure from `reduce`, over a grid of one or two parameters.
+
+    Args:
+        sweep: One that was made with `reduce=`.
+        figure: The name of the figure to draw, if there are several.
+        ax: The axes to draw on; by default, those of a new figure.
+        log: Whether the colours have a logarithmic scale.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the sweep has more than two parameters, or no figures.
+
+    Examples:
+        >>> import mcbo_jax as mcbo
+        >>> problem, method = mcbo.problems.get("p1"), mcbo.MCBO()
+        >>> found = mcbo.sweep(problem, {"sigma": [2, 4]}, method=method, n_steps=5, reduce=lambda r:
+        r.fun.mean()) >>> heatmap(found).get_xlabel() 'sigma'
+    """
     if not isinstance(sweep, Sweep) or sweep.figures is None or len(sweep.grid) not in (1, 2):
         raise ValueError(
             "heatmap takes a sweep over one or two parameters with reduce=. For others, use table()."
@@ -184,8 +293,22 @@ def heatmap(sweep: Sweep, figure: str | None = None, *, ax: Axes = None, log: bo
     return ax
 
 
-def density(solution: "Solution", *, ax: Axes = None) -> Axes:
-    """The marginal density of `meanfield.solve`, with the consensus points."""
+def density(solution: "Solution", *, ax: "Axes | None" = None) -> "Axes":
+    """The marginal density of `meanfield.solve`, with the consensus points.
+
+    Args:
+        solution: What `meanfield.solve` returned.
+        ax: The axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import mcbo_jax as mcbo
+        >>> problem, method = mcbo.problems.get("p1"), mcbo.MCBO()
+        >>> density(mcbo.meanfield.solve(problem, t_end=0.05, n_cells=8, n_weights=3)).has_data()
+        True
+    """
     ax, points = _axes(ax), solution.consensus
     marks = {"color": _COLOURS[1], "label": "consensus points", "linestyle": "none"}
     if len(solution.cells) == 1:
@@ -236,7 +359,7 @@ def _variables(x: PyTree, n: int) -> tuple[np.ndarray, list[str], dict[int, list
     return np.array(columns, float).reshape(len(names), n).T, names, options
 
 
-def _with_options(ax: Axes, options: dict[int, list[str]], k: int) -> Axes:
+def _with_options(ax: _AnyAxes, options: dict[int, list[str]], k: int) -> _AnyAxes:
     for column, texts in options.items():
         if k == 2 or (k == 3 and ax.name == "3d"):
             getattr(ax, f"{'xyz'[column]}axis").set_ticks(range(len(texts)), texts)
@@ -273,7 +396,7 @@ def _history(result: Result, entry: str | int | None) -> tuple[np.ndarray, PyTre
     return steps, result.history if entry is None else result.history[entry]
 
 
-def _axes(ax: Axes, solid: bool = False) -> Axes:
+def _axes(ax: _AnyAxes, solid: bool = False) -> _AnyAxes:
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -281,12 +404,12 @@ def _axes(ax: Axes, solid: bool = False) -> Axes:
     return ax
 
 
-def _next_colour(ax: Axes) -> str:
+def _next_colour(ax: _AnyAxes) -> str:
     ax._mcbo_series = getattr(ax, "_mcbo_series", -1) + 1
     return _COLOURS[ax._mcbo_series % len(_COLOURS)]
 
 
-def _with_legend(ax: Axes) -> Axes:
+def _with_legend(ax: _AnyAxes) -> _AnyAxes:
     if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax
@@ -296,10 +419,10 @@ def _cloud(
     points: np.ndarray,
     names: list[str],
     reference: ArrayLike | None,
-    ax: Axes,
+    ax: _AnyAxes,
     label: str | None,
     style: dict[str, Style],
-) -> Axes:
+) -> _AnyAxes:
     k = points.shape[1]
     if k > 3 or (k == 3 and ax is not None and ax.name != "3d"):
         return _lines(points, names, reference, ax, label, style)
@@ -327,10 +450,10 @@ def _lines(
     points: np.ndarray,
     names: list[str],
     reference: ArrayLike | None,
-    ax: Axes,
+    ax: _AnyAxes,
     label: str | None,
     style: dict[str, Style],
-) -> Axes:
+) -> _AnyAxes:
     ax, k = _axes(ax), len(names)
     reference = _reference(reference, points)
     if not hasattr(ax, "_mcbo_ranges") or not ax.lines:  # a second front is drawn on the first one's scales

@@ -1,11 +1,13 @@
 """The manual, the notebooks and the small version of the paper's figures all run."""
 
+import ast
 import doctest
 import inspect
 import re
 import runpy
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -51,6 +53,17 @@ def test_links(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def has_a_written_docstring(member):
+    """By the source, since a dataclass and a named tuple get a `__doc__` by themselves."""
+    return bool(ast.get_docstring(ast.parse(textwrap.dedent(inspect.getsource(member))).body[0]))
+
+
+def test_a_generated_docstring_does_not_count():
+    from mcbo_jax.engine.plan import Budget
+
+    assert Budget.__doc__ and not has_a_written_docstring(Budget)
+
+
 def test_every_public_name_is_documented():
     page = (ROOT / "docs" / "api.md").read_text()
     for name in mcbo.__all__:
@@ -62,22 +75,23 @@ def test_every_public_name_is_documented():
         )
         for label, member in members.items():
             assert re.search(rf"`{label}[`(]", page), label
-            assert member.__doc__, label
+            assert has_a_written_docstring(member), label
     assert all(f"`{name}`" in page for name in list(inspect.signature(mcbo.minimize).parameters)[3:-1])
 
 
-EXAMPLES = [
-    *(
-        getattr(mcbo, name)
-        for name in ["minimize", "sweep", "Solver", "Problem", "Evaluation", "consensus", "diagnose", "save"]
-    ),
-    *(
-        getattr(mcbo, name)
-        for name in ["AutoMCBO", "MCBO", "Method", "Real", "Integer", "Choice", "Permutation"]
-    ),
-    *(mcbo.decide.knee, mcbo.decide.closest, mcbo.metrics.igd, mcbo.metrics.hypervolume),
-    *(mcbo.plot.front, mcbo.problems.get, mcbo.interop.from_pymoo),
-]
+MODULES = [value for name in mcbo.__all__ if inspect.ismodule(value := getattr(mcbo, name))]
+PUBLIC = [getattr(module, name) for module in (mcbo, *MODULES) for name in module.__all__]
+EXAMPLES = [member for member in PUBLIC if inspect.isfunction(member) or ">>>" in (member.__doc__ or "")]
+
+
+@pytest.mark.parametrize(
+    "function", list(filter(inspect.isfunction, PUBLIC)), ids=lambda function: function.__name__
+)
+def test_a_docstring_says_what_is_taken_and_returned(function):
+    signature = inspect.signature(function)
+    missing = [name for name in signature.parameters if not re.search(rf"\b{name}: ", function.__doc__)]
+    assert not missing or "The other arguments are those of `minimize`" in function.__doc__
+    assert "Returns:" in function.__doc__ or signature.return_annotation is None
 
 
 @pytest.mark.parametrize("member", EXAMPLES, ids=lambda member: member.__name__)

@@ -44,7 +44,8 @@ def test_a_wheel_runs_outside_the_checkout(tmp_path, child_env):
         (["p1", "--plot", "no/such.png"], "folder"),
     ],
 )
-def test_the_command_line_names_its_errors(capsys, arguments, words):
+def test_the_command_line_names_its_errors(capsys, monkeypatch, arguments, words):
+    monkeypatch.setenv("MCBO_JAX_CACHE", "")  # so that it is put back afterwards
     with pytest.raises(SystemExit):
         _main([*arguments, "--no-cache"])
     assert words in capsys.readouterr().err.splitlines()[-1]

@@ -1,8 +1,8 @@
 """Gaussian-process regression for one output, with a Matern-5/2 kernel and a length for each variable.
 
 The data have a fixed number of rows, with a mask for those in use. The output is warped by
-asinh((y - pivot) / scale), which is linear for a large scale and logarithmic for a small one. The lengths, the
-nugget and that scale maximize the posterior density, with the mean and the variance at their best values.
+asinh((y - pivot) / scale), which is linear for a large scale and logarithmic for a small one. The lengths,
+the nugget and that scale maximize the posterior density, with the mean and the variance at their best values.
 The prior on the lengths is that of Hvarfner, Hellsten and Nardi (2024).
 """
 

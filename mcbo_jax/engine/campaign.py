@@ -190,7 +190,10 @@ class Campaign:
         self._next_ticket += len(trials.x)
 
     def _cleared(self, rows: np.ndarray, or_repeats: bool) -> np.ndarray:
-        """These rows, once each holds a point that is new and allowed. Where there is none, they are left out."""
+        """These rows, once each holds a point that is new and allowed.
+
+        Where there is none, they are left out.
+        """
         renewal, trials = self.engine.renewal, self.queue.trials
         if not self._renews and renewal.is_allowed is None:
             return rows

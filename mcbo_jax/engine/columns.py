@@ -16,7 +16,7 @@ def columns_of(
 
     `inner` lists the columns of each choice whose options hold variables.
     """
-    named = {}
+    named: dict[str, np.ndarray] = {}
     for path, leaf in jax.tree.leaves_with_path(tree):
         if getattr(leaf, "ndim", -1) < lead or is_key(leaf):
             continue

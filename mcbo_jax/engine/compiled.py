@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from mcbo_jax.engine import limits, loop, steps
+from mcbo_jax.engine.columnwise import gathered
 from mcbo_jax.engine.devices import workplace
 from mcbo_jax.engine.engine import Kept, Leg, PieceEngine, first_state
 from mcbo_jax.engine.plan import MOST_STEPS, Job, Plan, Setup
@@ -33,7 +34,7 @@ class CompiledEngine(PieceEngine):
     def start(self, key: Table, origin: np.ndarray, numbers: np.ndarray | None) -> Leg:
         program, own = self.program(_start, self.output.keep, once=True), self.split(numbers)
         shared = self.place((key, origin))
-        if program.is_new and not self.job.traced:
+        if program.is_new and not (self.job.traced or self.job.plan.columns):
             self._prepare(self.setups[0], own[0], *shared)
         states, rows = zip(*self.call(program, own, *shared))
         if not self.output.keep:
@@ -92,7 +93,10 @@ class CompiledEngine(PieceEngine):
         return Kept(jax.tree.map(flat, rows), (at >= first) & (at < last))
 
     def _fetched(self, chunks: list[PyTree]) -> PyTree:
-        return jax.tree.map(lambda leaf: namespace(leaf).asarray(leaf), self.join(chunks))
+        return jax.tree.map(
+            lambda leaf: namespace(leaf).asarray(leaf),
+            self.join(chunks if self.job.traced else gathered(chunks)),
+        )
 
     def _room(self, entry_bytes: int) -> int:
         return int(np.clip(_TAPE_BYTES // (entry_bytes * self.runs.size + 1), 1, _TAPE_ENTRIES))

@@ -13,7 +13,8 @@ from jax import Array
 
 from mcbo_jax.core.stopping import settled
 from mcbo_jax.engine import limits, steps
-from mcbo_jax.engine.devices import placed
+from mcbo_jax.engine.columnwise import gathered
+from mcbo_jax.engine.devices import placed, spans_processes
 from mcbo_jax.engine.plan import MOST_FOR_QUICK, Job, Plan, Setup
 from mcbo_jax.engine.programs import Program, precision, program
 from mcbo_jax.engine.result import Outcome, Result, Rows, Status
@@ -84,6 +85,9 @@ class Engine:
 
     def resume(self, state: State) -> list[State]:
         """The chunks of a state that an earlier call left."""
+        columns = self.job.plan.columns
+        if columns is not None and not self.job.traced:
+            return [columns.placed(state.bare())]
         return self.place(self.split(state.bare()))
 
     def first_states(self, key: Table, origin: np.ndarray, numbers: np.ndarray | None) -> list[State]:
@@ -107,7 +111,9 @@ class Engine:
         return plan.traits.effort if plan.facts.n_variables <= MOST_FOR_QUICK else Effort.FULL
 
     def steady(self, setup: Setup) -> Setup:
-        """Without what only the first sample needs, and without the objective unless the method differentiates it."""
+        """Without what only the first sample needs, and without the objective unless the method
+        differentiates it.
+        """
         objective = setup.objective if self.job.plan.traits.gradients else None
         return setup._replace(x0=None, f0=None, objective=objective)  # type: ignore[arg-type]
 
@@ -117,7 +123,7 @@ class Engine:
         runs = Runs() if self.runs.apart else self.runs
         name = function, static, runs, once
         if name not in self._programs:
-            lifted = runs.lift(functools.partial(function, *static, job.plan))
+            lifted = (job.plan.columns or runs).lift(functools.partial(function, *static, job.plan))
             self._programs[name] = program(job, name, lifted, once=once and runs.width is None)
         return self._programs[name]
 
@@ -155,9 +161,8 @@ class Engine:
 
     def agents(self, states: list[State]) -> tuple[PyTree, Table]:
         """As `record` and `callback` see them, in NumPy."""
-        rows = jax.tree.map(
-            np.array, self.join(self.call_own(self.own_program(steps.agents, once=True), states))
-        )
+        chunks = self.call_own(self.own_program(steps.agents, once=True), states)
+        rows = jax.tree.map(np.array, gathered(self.join(chunks)))
         return self.job.layout.decode(rows.x), rows.fun
 
     def check_size(self) -> None:
@@ -165,7 +170,7 @@ class Engine:
         fixed.
         """
         job, aux = self.job, limits.aux_bytes(self.job.like)
-        limits.check_runs(job.plan.facts, job.plan.traits, aux, self.n_runs)
+        limits.check_runs(job.plan.facts, job.plan.traits, aux, self.n_runs, job.plan.memories)
         if job.traced or not (job.setup.tol is not None or job.budget.open_ended):
             limits.check_history(self.entry_bytes, self.n_runs * (job.n_steps // self.output.every + 1))
             evaluations = self.n_runs * (job.plan.n_first + job.n_steps * job.plan.traits.proposals)
@@ -177,7 +182,8 @@ class Engine:
         `saved` is the state to go on from, if that is not the one that is shown.
         """
         job, whole = self.job, self.join(states)
-        rows, weights, status, noise = self.join(self.outcomes(states))
+        outcome = self.join(self.outcomes(states))
+        whole, (rows, weights, status, noise) = (whole, outcome) if job.traced else gathered((whole, outcome))
         state = (saved or whole).replace(description=job.description, is_paced=job.is_paced)
         n_steps = whole.step
         if not job.traced:  # on a known array, each JAX operation would be compiled by itself
@@ -217,6 +223,9 @@ class Engine:
         """A JAX objective's arrays as JAX arrays, where the user expects them."""
         if self.job.traced or self.job.in_numpy:
             return tree
+        columns = self.job.plan.columns
+        if columns is not None and not spans_processes(columns.mesh):  # one device may have no room for it
+            return jax.tree.map(lambda a: columns.placed(a) if isinstance(a, np.ndarray) else a, tree)
         return jax.tree.map(
             lambda a: jax.device_put(a, self.job.home) if isinstance(a, np.ndarray) else a, tree
         )

@@ -65,8 +65,10 @@ def check_objectives(m: int) -> None:
         warnings.warn(f"With {m} objectives, almost no point dominates another. {way_out}", stacklevel=2)
 
 
-def check_runs(facts: Facts, traits: Traits, aux: int = 0, n_runs: int = 1) -> None:
-    kept, working = run_bytes(facts, traits, aux)
+def check_runs(facts: Facts, traits: Traits, aux: int = 0, n_runs: int = 1, devices: int = 1) -> None:
+    """`devices` is the number of those that share the columns of the points."""
+    share = facts._replace(n_variables=-(-facts.n_variables // devices))
+    kept, working = run_bytes(share, traits, aux)
     sizes = {
         "variables": facts.n_variables,
         "objectives": facts.n_objectives,

@@ -22,13 +22,12 @@ def pending_rows(campaign: Campaign, x: np.ndarray) -> np.ndarray:
         [free[value].pop(0) if free.get(value) else UNKNOWN for value in grid.hashes(x).tolist()], int
     )
     is_left = ~np.isin(np.arange(len(rows)), found)
-    for i in np.flatnonzero((found == UNKNOWN) & (campaign.ledger.places(grid.hashes(x)) < 0)):
+    for i in np.flatnonzero((found == UNKNOWN) & (campaign.ledger.places(grid.hashes(x)) < 0)).tolist():
         widths = grid.box.sample_upper - grid.box.sample_lower
         is_close = np.abs(pending - x[i]) <= _NEAR * np.minimum(widths + np.abs(x[i]), 100 * widths)
         is_close |= ~grid.layout.in_use(pending)
-        fits = is_left & np.where(
-            grid.is_continuous, is_close, grid.cells(pending) == grid.cells(x[i : i + 1])
-        ).all(axis=1)
+        is_same = grid.cells(pending) == grid.cells(x[i : i + 1])
+        fits = is_left & (is_same | (is_close & grid.is_continuous)).all(axis=1)
         if fits.any():
             found[i] = fits.argmax()
             is_left[found[i]] = False
@@ -36,7 +35,10 @@ def pending_rows(campaign: Campaign, x: np.ndarray) -> np.ndarray:
 
 
 def told_before(campaign: Campaign, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The points that match no pending trial and are not new. A noisy point, or one that failed, may come again."""
+    """The points that match no pending trial and are not new.
+
+    A noisy point, or one that failed, may come again.
+    """
     if campaign.engine.job.problem.noisy:
         return np.zeros(len(x), bool)
     hashes, ledger = campaign.engine.renewal.grid.hashes(x), campaign.ledger
@@ -65,7 +67,8 @@ def outside(campaign: Campaign, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         wrong |= ((x + slack < grid.box.lower) | (x - slack > grid.box.upper)).any(axis=1)
     if (wrong := wrong & (rows == UNKNOWN)).any():
         warnings.warn(
-            f"The rows {np.flatnonzero(wrong).tolist()!s:.200} of x lie outside the bounds, between two steps, "
+            f"The rows {np.flatnonzero(wrong).tolist()!s:.200} of x lie outside the bounds, "
+            f"between two steps, "
             "or where they are not allowed. Their values are left out.",
             stacklevel=3,
         )

@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, Sharding
 
 from mcbo_jax.core.types import Box
+from mcbo_jax.engine.columnwise import Columns
 from mcbo_jax.methods.base import Method
 from mcbo_jax.methods.context import Facts
 from mcbo_jax.methods.tuning import Traits
@@ -38,10 +39,16 @@ class Plan:
     names: tuple[str, ...] | None = dataclasses.field(compare=False)  # they shape no program
     platform: str | None = None  # None under a caller's transformation, which may be lowered for any
     shards: int = 1  # over how many devices the agents are spread
+    columns: Columns | None = None  # in place of that, where the devices share the memory
     effort: Effort = Effort.FULL  # of the compiler, on a CPU
     unrolled: bool = False
     content: Hashable = None  # of a user's own method, and of derivative rules if the programs use them
     forward_only: bool = False  # whether a smooth objective has no reverse mode
+
+    @property
+    def memories(self) -> int:
+        """How many devices share the state."""
+        return self.shards if self.columns else 1
 
     def signs(self, m: int) -> np.ndarray:
         return objective_signs(self.maximize, self.names, m).astype(self.facts.dtype)

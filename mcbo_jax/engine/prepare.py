@@ -7,6 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from mcbo_jax.engine import devices, limits
+from mcbo_jax.engine.columnwise import Columns
 from mcbo_jax.engine.completion import check_form, knowing, with_dtype
 from mcbo_jax.engine.plan import MOST_FOR_QUICK, Job, Plan, Setup
 from mcbo_jax.engine.request import Request, checked_method, number_of_agents
@@ -61,9 +62,10 @@ def prepare(
     )
     facts = paced(method, facts, pace)
     traits, box = traits_of(method, facts), make_box(space, dtype)
-    limits.check_runs(facts, traits)
-    n_first = _first_sample_size(facts, traits, pace, len(space.x0))
     shards = mesh.size if mesh is not None and spread_agents else 1
+    columns = Columns.of(mesh, facts) if spread_agents and type(method) is traits.built_in else None
+    limits.check_runs(facts, traits, devices=shards if columns else 1)
+    n_first = _first_sample_size(facts, traits, pace, len(space.x0))
 
     objective: Objective | Callback | None = None
     if not host:
@@ -85,9 +87,7 @@ def prepare(
         mesh, callers_mesh, placed_bounds(problem), args, request.x0, request.weights, objective, others
     )
     effort = _effort(facts, traits, objective)
-    plan = Plan(
-        facts, traits, n_first, problem.maximize, problem.names, platform=None, shards=shards, effort=effort
-    )
+    plan = Plan(facts, traits, n_first, problem.maximize, problem.names, None, shards, columns, effort)
     with_dtype(method, facts)  # for its checks
     setup = Setup(
         method=None,
@@ -114,7 +114,8 @@ def as_traced(job: Job, traced: bool) -> Job:
     platform = None if traced else devices.platform_of(job.mesh, job.home)
     if traced and job.in_python:
         raise ValueError(
-            "surrogate=True, and a rule in allowed= that JAX cannot trace, do not work under jit, vmap or grad. "
+            "surrogate=True, and a rule in allowed= that JAX cannot trace, do not work under jit, "
+            "vmap or grad. "
             "Drop them there, or write the rule with jax.numpy."
         )
     return job._replace(traced=traced, plan=dataclasses.replace(job.plan, platform=platform))

@@ -12,7 +12,7 @@ from mcbo_jax.engine.devices import is_first_cpu
 from mcbo_jax.engine.plan import Job, Plan
 from mcbo_jax.model.host import Callback
 from mcbo_jax.xla import store
-from mcbo_jax.xla.compiler import Effort, options, setting
+from mcbo_jax.xla.compiler import Effort, full_precision, options, setting
 from mcbo_jax.xla.executables import Executable, described
 from mcbo_jax.xla.platform import tracing_for
 from mcbo_jax.xla.tracing import PyTree, default_dtype, flattened
@@ -27,7 +27,7 @@ class Program:
 
     def __init__(self, function: Callable[..., PyTree], plan: Plan, effort: Effort) -> None:
         def mcbo_program(*operands: PyTree) -> PyTree:
-            with tracing_for(plan.platform), numpy_rules():
+            with tracing_for(plan.platform), numpy_rules(), full_precision():
                 return function(*operands)
 
         self._function, self._options = mcbo_program, options(effort) if plan.platform == "cpu" else None
@@ -45,7 +45,10 @@ class Program:
             return self._jitted.trace(*operands).out_info
 
     def prepare(self, pool: ThreadPoolExecutor, *operands: PyTree) -> PyTree:
-        """Start to compile, while the caller goes on to trace the next program. It returns as `shapes` does."""
+        """Start to compile, while the caller goes on to trace the next program.
+
+        It returns as `shapes` does.
+        """
         self.is_new = False
         with self.rules():
             lowered = self._jitted.lower(*operands)
@@ -76,7 +79,7 @@ class StoredProgram(Program):
 
     def executable(self, *operands: PyTree) -> Executable:
         leaves, structure = flattened(operands)
-        form = structure, *((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        form: PyTree = structure, *((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         with self._lock:
             if form not in self._executables:
                 self.is_new = False

@@ -8,6 +8,7 @@ import numpy as np
 from mcbo_jax.core.types import Trials
 from mcbo_jax.model import tables
 from mcbo_jax.model.evaluation import Values
+from mcbo_jax.xla.tracing import PyTree
 
 # The stages of a trial. A recalled one got its values from the ledger, and so cost nothing.
 FILLER, WAITING, PENDING, FINISHED, RECALLED = range(5)
@@ -16,7 +17,7 @@ FILLER, WAITING, PENDING, FINISHED, RECALLED = range(5)
 class Queue(NamedTuple):
     """In NumPy, in the order in which the trials were drawn. Its arrays are never written to."""
 
-    trials: Trials
+    trials: PyTree  # `Trials`
     stage: np.ndarray
     ticket: np.ndarray  # a rising number, by which a trial is found again
     values: Values | None  # NaN where there are none yet

@@ -76,8 +76,8 @@ class Outcome(NamedTuple):
     """The arrays that a program computes from a final state. Positions are still flat."""
 
     rows: Rows
-    weights: Array
-    status: Array
+    weights: Table
+    status: Table
     noise: Array | None
 
 
@@ -171,7 +171,7 @@ class Result:
         """
         x, f, aux = self._pareto_rows((self.x, self.fun, self.aux))
         objectives = dict(zip(labels(self.names, f.shape[1]), f.T))
-        inner = inner_columns(self.state and self.state.description)
+        inner = inner_columns(getattr(self.state, "description", None))
         return merged({"x": columns_of(x, "x", inner=inner), "f": objectives, "aux": columns_of(aux, "aux")})
 
     def run(self, *index: int | slice) -> Self:

@@ -1,7 +1,7 @@
 """Runs of a JAX objective that is compiled apart from the method.
 
-Python calls two programs in turn: the objective, and the method's "tell, then ask". The second does not depend
-on the objective, so it is stored once and serves every edit. No value is read back between the calls.
+Python calls two programs in turn: the objective, and the method's "tell, then ask". The second does not
+depend on the objective, so it is stored once and serves every edit. No value is read back between the calls.
 """
 
 import dataclasses
@@ -49,14 +49,14 @@ class SplitEngine(PieceEngine):
             values = self._objective(setup.objective, trials.x, words)
             return begin(setup._replace(objective=None), state, trials, values)
 
-        states, rows = zip(*self.call(started, states))
+        begun, rows = zip(*self.call(started, states))
         kept = jax.tree.map(np.asarray, self.join(list(rows))) if self.output.keep else None
-        return Leg(list(states), kept=kept and Kept(kept, np.ones(kept.violation.shape, bool)))
+        return Leg(list(begun), kept=kept and Kept(kept, np.ones(kept.violation.shape, bool)))
 
     def advance(self, states: list[State], start: int, stop: int, marks: range, lockstep: bool) -> Leg:
         walk = functools.partial(self._walk, start, stop, marks)
-        states, records, kept = zip(*self.call(walk, states))
-        return Leg(list(states), self.join(list(records)), self.join(list(kept)))
+        after, records, kept = zip(*self.call(walk, states))
+        return Leg(list(after), self.join(list(records)), self.join(list(kept)))
 
     def _prepare(self, draw: Program, begin: Program, state: State, like: Values) -> None:
         """Load or compile all the programs side by side."""

@@ -23,7 +23,7 @@ from mcbo_jax.model.auxiliary import blank
 from mcbo_jax.model.evaluation import Values, constraint_scale, grade
 from mcbo_jax.xla.platform import when
 from mcbo_jax.xla.random import Source
-from mcbo_jax.xla.tracing import Table, namespace
+from mcbo_jax.xla.tracing import PyTree, Table, namespace
 
 _DRAWS = 101  # a stream of random numbers; methods use those below
 WITNESSES = 4
@@ -59,7 +59,9 @@ def ask(plan: Plan, setup: Setup, state: State, outlook: Outlook | None = None) 
 
 
 def evaluate(plan: Plan, setup: Setup, state: State, x: Positions) -> Values:
-    values = _context(plan, setup, state).by_rows(setup.objective, x, words(plan, state, len(x)))
+    assert setup.objective is not None
+    by_rows = _context(plan, setup, state).by_rows if plan.columns is None else plan.columns.by_rows
+    values = by_rows(setup.objective, x, words(plan, state, len(x)))
     if setup.allowed is None:
         return values
     # A program cannot raise, so if it has found no allowed point, all its evaluations fail.
@@ -93,8 +95,9 @@ def tell(
 
 
 def step(plan: Plan, setup: Setup, state: State) -> Told:
-    trials = ask(plan, setup, state)
-    return tell(plan, setup, state, trials, evaluate(plan, setup, state, trials.x))
+    spread: PyTree = (lambda tree: tree) if plan.columns is None else plan.columns.spread
+    trials = spread(ask(plan, setup, state))
+    return spread(tell(plan, setup, state, trials, evaluate(plan, setup, state, trials.x)))
 
 
 def review(plan: Plan, setup: Setup, state: State) -> State:
@@ -229,7 +232,9 @@ def _context(
         facts=plan.facts,
         given_weights=setup.weights,
         preference=setup.preference,
-        by_rows=all_at_once if plan.shards == 1 else functools.partial(by_shards, plan.shards),
+        by_rows=all_at_once
+        if plan.shards == 1 or plan.columns
+        else functools.partial(by_shards, plan.shards),
         jacobian=jacobian if plan.facts.smooth else None,
         earlier=earlier,
         constraints=constraints,

@@ -44,7 +44,7 @@ class StepwiseEngine(Engine):
         """`values` is None if all failed, and so their form is not known."""
         n = len(paid)
         if values is None and state.memory is None:
-            counts = {name: _added(getattr(state, name), paid.sum()) for name in ("evals", "failed")}
+            counts = {name: _added(getattr(state, name), int(paid.sum())) for name in ("evals", "failed")}
             rows = Rows(trials.x, np.empty((n, 0)), np.full(n, np.inf), None)
             return state.replace(step=np.asarray(state.step) + np.int32(1), **counts), rows
         values = values or tables.failures_like(state.like, n)  # type: ignore[arg-type]
@@ -131,10 +131,12 @@ class StepwiseEngine(Engine):
         return job._replace(plan=plan, setup=setup), setup
 
 
-def fitted(state: State, values: Values) -> State:
+def fitted(state: State, values: Values | None) -> State:
     """The state for values of this form. It changes only if all so far were failures, or came without aux."""
     known = state.like
-    if known is None or (known.widths == values.widths and (known.aux is not None or values.aux is None)):
+    if known is None or values is None:
+        return state
+    if known.widths == values.widths and (known.aux is not None or values.aux is None):
         return state
     if known.widths != values.widths:
         return state.replace(memory=None, scale=None, stopping=None, witness=None, widths=None)
@@ -148,7 +150,7 @@ def fitted(state: State, values: Values) -> State:
 
 
 def _added(counter: Table, amount: int) -> np.ndarray:
-    high, low = divmod(int(total(counter)) + int(amount), 2**32)
+    high, low = divmod(int(total(counter)) + amount, 2**32)
     return np.array([low, high], np.uint32)
 
 

@@ -96,10 +96,24 @@ def diagnose(
 ) -> Diagnosis:
     """Which rows of a result have an implicit gradient. Pass the arguments that `minimize` got.
 
-    >>> import mcbo_jax as mcbo
-    >>> problem, method = mcbo.problems.get("p1"), mcbo.MCBO()
-    >>> bool(diagnose(problem, mcbo.minimize(problem, method=method), method=method).regular.mean() > 0.9)
-    True
+    Args:
+        problem: The problem that was solved.
+        result: What `minimize` returned.
+        method: As for `minimize`.
+        args: As for `minimize`.
+        x0: As for `minimize`.
+
+    Returns:
+        The masks `regular`, `singular` and `unconverged`. Each row of the result is in exactly one.
+
+    Raises:
+        TypeError: If the objective is a host one, or has no derivative.
+
+    Examples:
+        >>> import mcbo_jax as mcbo
+        >>> problem, method = mcbo.problems.get("p1"), mcbo.MCBO()
+        >>> bool(diagnose(problem, mcbo.minimize(problem, method=method), method=method).regular.mean() > 0.9)
+        True
     """
     job = prepare(
         Request(problem, method, result.fun.shape[-2], args, x0), traced=under_jit() or is_traced(result)

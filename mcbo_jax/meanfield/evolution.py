@@ -80,13 +80,28 @@ def solve(
     c(w) is the Gibbs mean of x under the marginal of f, and the walls of the box let nothing through.
 
     Args:
-        method: an `MCBO`, for its alpha, lam, sigma, p and noise. Its dt plays no part.
-        n_cells: along each variable. The time step shrinks with the cells.
-        n_times: how many evenly spaced times, 0 and `t_end` among them, are reported.
-        initial: the first density, up to a factor: an array over the cells, or a function of their
-            (n, d) centres. By default uniform.
-        consensus: hold c at these points, (d,) or (W, d), which makes the equation linear.
+        problem: With two objectives, one or two real variables, and no constraints.
+        method: An `MCBO`, for its alpha, lam, sigma, p and noise. Its dt plays no part.
+        t_end: The time to integrate up to.
+        n_cells: The number of cells along each variable. The time step shrinks with the cells.
+        n_weights: The number of sub-problems.
+        n_times: How many evenly spaced times, 0 and `t_end` among them, are reported.
+        args: Passed on as `fun(x, *args)`.
+        initial: The first density, up to a factor: an array over the cells, or a function of their (n, d)
+            centres. By default uniform.
+        consensus: Hold c at these points, (d,) or (W, d), which makes the equation linear.
         exact: (W, d) solutions of the sub-problems. By default they are found by a grid search.
+
+    Returns:
+        The densities at `t_end`, and the errors on the way.
+
+    Raises:
+        ValueError: If the model does not cover the problem or the method.
+
+    Examples:
+        >>> import mcbo_jax as mcbo
+        >>> solve(mcbo.problems.get("p1"), t_end=0.05, n_cells=8, n_weights=3).density.shape
+        (3, 8, 8)
     """
     method, space = _checked_method(method), _checked_space(problem)
     lower, upper = np.asarray(space.lower), np.asarray(space.upper)
@@ -200,7 +215,7 @@ def _checked_space(problem: Problem) -> Space:
 
 def _values(problem: Problem, space: Space, args: Arguments, x: np.ndarray) -> np.ndarray:
     if problem.host:
-        values = host.evaluate(problem, space.layout, args, x).values
+        values = host.evaluate(problem, space.layout, args, x)
     else:
         values = trace_objective(problem, space.layout, args, [len(x)], np.dtype(float))(jnp.asarray(x))
     if values is None or not np.isfinite(values.objectives).all(axis=1).any():

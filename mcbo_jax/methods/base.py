@@ -13,25 +13,26 @@ MethodState = TypeVar("MethodState")
 class Method(Settings, abc.ABC, Generic[MethodState]):
     """A method is a frozen dataclass with a few pure functions over a pytree of arrays, its state.
 
-    >>> import dataclasses, jax, mcbo_jax as mcbo
-    >>> @dataclasses.dataclass(frozen=True)
-    ... class RandomWalk(mcbo.Method):
-    ...     sigma: float = 0.1
-    ...
-    ...     def start(self, sample, context):
-    ...         return sample
-    ...
-    ...     def ask(self, agents, context):
-    ...         return agents.x + self.sigma * jax.random.normal(context.key, agents.x.shape)
-    ...
-    ...     def tell(self, agents, new, context):
-    ...         return agents.replace((new.f < agents.f).all(axis=1), new)
-    >>> mcbo.minimize(lambda x: x**2, [-1, -1], 1, method=RandomWalk(), n_steps=5).fun.shape
-    (100, 2)
-
     Runs, sweeps, devices, host objectives, history and checkpoints then work with no further code. Fields
     that hold floats or arrays are inputs of the compiled step, and `sweep` can vary them. Strings, booleans,
     functions and fields of type `int` shape the program.
+
+    Examples:
+        >>> import dataclasses, jax, mcbo_jax as mcbo
+        >>> @dataclasses.dataclass(frozen=True)
+        ... class RandomWalk(mcbo.Method):
+        ...     sigma: float = 0.1
+        ...
+        ...     def start(self, sample, context):
+        ...         return sample
+        ...
+        ...     def ask(self, agents, context):
+        ...         return agents.x + self.sigma * jax.random.normal(context.key, agents.x.shape)
+        ...
+        ...     def tell(self, agents, new, context):
+        ...         return agents.replace((new.f < agents.f).all(axis=1), new)
+        >>> mcbo.minimize(lambda x: x**2, [-1, -1], 1, method=RandomWalk(), n_steps=5).fun.shape
+        (100, 2)
     """
 
     @abc.abstractmethod

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcbo_jax.xla.fingerprint import fingerprint, primitives
+from mcbo_jax.xla.fingerprint import fingerprint, own_rules, primitives
 from mcbo_jax.xla.tracing import PyTree
 
 
@@ -33,7 +33,7 @@ def support(
         return push(at), jax.linear_transpose(push, at)(at)
 
     attempts = {
-        **({Order.SECOND: curvature} if second else {}),
+        **({Order.SECOND: curvature} if second and _rules_hold_twice(total, at, rest) else {}),
         Order.REVERSE_ONCE: jax.grad(total),
         Order.FORWARD_ONCE: lambda at, rest: jax.jvp(lambda at: total(at, rest), (at,), (at,)),
     }
@@ -49,6 +49,16 @@ def support(
     raise TypeError(
         f"fun has no derivative that JAX can take, in reverse or in forward mode. {way_out}"
     ) from cause
+
+
+def _rules_hold_twice(total: Callable[[PyTree, PyTree], Array], at: PyTree, rest: PyTree) -> bool:
+    """A custom rule that calls the bare function is bypassed by a second derivative, which is then wrong."""
+    if not (rules := own_rules(jax.make_jaxpr(total)(at, rest))):
+        return True
+    try:
+        return rules <= own_rules(jax.make_jaxpr(jax.grad(total))(at, rest))
+    except Exception:
+        return False
 
 
 def row_jacobians(

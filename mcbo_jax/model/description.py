@@ -40,7 +40,10 @@ def inner_columns(description: str | None) -> dict[str, list[str]]:
 
 
 def check_same_meaning(earlier: str | None, present: str) -> None:
-    """Refuse a state whose numbers would now stand for something else. A file of version 3 or less has no text."""
+    """Refuse a state whose numbers would now stand for something else.
+
+    A file of version 3 or less has no text.
+    """
     if earlier is None or earlier == present:
         return
     old, new = json.loads(earlier), json.loads(present)

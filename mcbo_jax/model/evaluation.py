@@ -16,13 +16,19 @@ Widths: TypeAlias = tuple[int, ...]  # how many objectives, inequalities and equ
 class Evaluation(NamedTuple):
     """Objectives and constraints from one call of `fun`.
 
-    >>> def fun(x):  # feasible where x[0] + x[1] <= 1
-    ...     return Evaluation([x[0], -x[1]], inequality=x[0] + x[1] - 1)
-    >>> fun([0, 3]).inequality
-    2
-
     A point is feasible where every `inequality` is <= 0 and every `|equality|` is at most the
     problem's `tolerance`. Each field is a scalar, a vector, or a list of those.
+
+    Attributes:
+        objectives: The values to minimize or maximize.
+        inequality: Values that must be at most 0.
+        equality: Values that must be 0.
+
+    Examples:
+        >>> def fun(x):  # feasible where x[0] + x[1] <= 1
+        ...     return Evaluation([x[0], -x[1]], inequality=x[0] + x[1] - 1)
+        >>> fun([0, 3]).inequality
+        2
     """
 
     objectives: PyTree

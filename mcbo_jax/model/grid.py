@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from mcbo_jax.core.types import Box
@@ -16,7 +17,7 @@ class Grid:
 
     def __init__(self, layout: Layout, box: Box) -> None:
         self.layout, self.kinds = layout, layout.discrete
-        self.box = Box(*(np.asarray(bound, float) for bound in box))
+        self.box = jax.tree.map(lambda bound: np.asarray(bound, float), box)
         entries = np.arange(layout.size)
         self.is_continuous = layout.is_real & (self.box.lower < self.box.upper)
         self._is_log = np.isin(entries, layout.entries(lambda kind: isinstance(kind, Real) and kind.log))

@@ -168,7 +168,8 @@ class ExecutorPool(Pool):
             except FileNotFoundError:
                 warnings.warn(
                     "timeout cannot work: the executor's workers do not see this machine's temporary folder, "
-                    "so the start of a call is not known. Set TMPDIR to a shared folder, or let fun end its own work.",
+                    "so the start of a call is not known. Set TMPDIR to a shared folder, "
+                    "or let fun end its own work.",
                     stacklevel=2,
                 )
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mcbo_jax.model import checks
+from mcbo_jax.model.hints import Bounds
 from mcbo_jax.model.space import as_bounds, has_variables, is_scalar, make_space
 from mcbo_jax.xla.tracing import PyTree
 
@@ -35,7 +36,8 @@ class Problem:
         n_outputs: The numbers of objectives, inequalities and equalities. Under a caller's `jit`, a host
             objective is otherwise called once more, at trace time, to find them.
         has_aux: `fun` returns `(values, aux)`, and `result.aux` holds that pytree for each row.
-        timeout: Seconds for one call under `executor` or `workers`, from its start. A later call is a failure.
+        timeout: Seconds for one call under `executor` or `workers`, from its start. A later call is a
+            failure.
         noisy: Two calls at one point differ. A JAX `fun` is then called as `fun(x, key, *args)`.
         smooth: JAX can differentiate `fun`, and the default method may do so.
         allowed: A cheap rule `allowed(x)` for one point, true where `fun` may be called. Other points are
@@ -56,8 +58,8 @@ class Problem:
     def __init__(
         self,
         fun: Callable[..., PyTree] | None,
-        lower: PyTree,
-        upper: PyTree = None,
+        lower: Bounds,
+        upper: Bounds = None,
         *,
         maximize: Iterable[int | str] = (),
         integer: Iterable[int | str] = (),
@@ -89,6 +91,8 @@ class Problem:
                 "smooth=True needs a fun that JAX can trace. Drop it, or write fun in jax.numpy."
             )
         self.fun = fun
+        self.lower: PyTree
+        self.upper: PyTree
         if has_variables(lower):
             if upper is not None or _listed(integer):
                 raise TypeError("Variables hold their own bounds and kinds. Leave upper and integer out.")

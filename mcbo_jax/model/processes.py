@@ -1,4 +1,7 @@
-"""The library's own worker processes. Each makes one call at a time, so a crash or a hang costs only that call."""
+"""The library's own worker processes.
+
+Each makes one call at a time, so a crash or a hang costs only that call.
+"""
 
 import collections
 import contextlib
@@ -154,17 +157,18 @@ def _pickled(name: str, value: object) -> bytes:
         return cloudpickle.dumps(value)
     except Exception as error:
         raise TypeError(
-            f"workers must send {name} to other processes, but it cannot be pickled ({error}). Open files and "
+            f"workers must send {name} to other processes, but it cannot be pickled ({error}). "
+            f"Open files and "
             "locks inside fun, or pass executor=ThreadPoolExecutor(n) as well."
         ) from error
 
 
 def _rebuilt(form: PyTree, trace: str) -> BaseException:
-    error = form
+    error: PyTree = form
     if isinstance(form, tuple):
         error = form[0].__new__(form[0])
         error.args = form[1]
-        vars(error).update(form[2])
+        error.__dict__.update(form[2])
     error.__cause__ = WorkerTracebackError(f"in a worker process\n{trace}")
     return error
 

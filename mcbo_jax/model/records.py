@@ -206,21 +206,27 @@ def _option(table: Columns, choice: Choice, label: str, row: int) -> int:
     if table.find(label) is None and choice.table.ndim > 1:  # options that are arrays have several columns
         numbers = [table.numbers(each, [row])[0] for each in _numbered(label, choice.table.shape[1:])]
         return int(
-            choice.encode(np.reshape(numbers, choice.table.shape[1:]), f"{label!r} in {table.name}").flat[0]
+            choice.encode(np.reshape(numbers, choice.table.shape[1:]), f"{label!r} in {table.name}").ravel()[
+                0
+            ]
         )
     cell = table.need(label)[row]
     fits = [_likeness(option, cell) for option in choice.options]
     best = [choice.options[i] for i, fit in enumerate(fits) if fit == max(fits)]
     if not max(fits) or (max(fits) < 3 and len(set(map(str, best))) > 1 and isinstance(cell, str)):
         raise ValueError(
-            f"{table.name} has {cell!r} in the column {label!r}, which is {'more than one' if max(fits) else 'no'} "
+            f"{table.name} has {cell!r} in the column {label!r}, "
+            f"which is {'more than one' if max(fits) else 'no'} "
             f"option of {choice!r:.200}. Correct that cell, or drop its row."
         )
     return fits.index(max(fits))
 
 
 def _branch(table: Columns, choice: Choice, label: str, row: int) -> np.ndarray:
-    """The option whose constants are in the row, and whose variables are filled in. The fullest, of several."""
+    """The option whose constants are in the row, and whose variables are filled in.
+
+    The fullest, of several.
+    """
     error, found = None, []
     for number, branch in enumerate(choice.branches):
         floats, labels = choice.resting(number), [column_name(label, path) for path in branch.paths]

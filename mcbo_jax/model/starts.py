@@ -53,7 +53,7 @@ def python_rule(problem: Problem, layout: Layout) -> Callable[[np.ndarray], bool
         return None
 
     def is_allowed(x: np.ndarray) -> bool:
-        answer = allowed(layout.each(np.array(x, float)[None])[0])
+        answer: PyTree = allowed(layout.each(np.array(x, float)[None])[0])
         if answer is None or np.size(answer) != 1:
             raise TypeError(f"allowed must return True or False for one point, but gave {answer!r:.80}.")
         return bool(answer)

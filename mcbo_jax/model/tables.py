@@ -82,7 +82,7 @@ def failures_like(like: Values, n: int) -> Values:
 
 def failed_rows(values: Values) -> np.ndarray:
     known = np.isfinite(values.objectives).all(axis=1) & (values.inequality < np.inf).all(axis=1)
-    return ~(known & np.isfinite(values.equality).all(axis=1))
+    return ~np.asarray(known & np.isfinite(values.equality).all(axis=1))
 
 
 def alike(a: Values, b: Values) -> tuple[Values, Values]:

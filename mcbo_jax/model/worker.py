@@ -1,7 +1,8 @@
 """The program of a worker process. It is run as a script, so that it starts without importing JAX.
 
 It reads pickled messages from its standard input: the search path, the function, and then each call's
-arguments. It answers each call with ("begun",), and then ("returned", output) or ("raised", error, traceback).
+arguments. It answers each call with ("begun",), and then ("returned", output) or ("raised", error,
+traceback).
 """
 
 import contextlib

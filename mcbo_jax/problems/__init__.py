@@ -21,15 +21,34 @@ _FACTORIES: dict[str, Callable[..., Benchmark]] = {
 
 
 def names() -> list[str]:
-    """The names that `get` knows."""
+    """The names that `get` knows.
+
+    Returns:
+        A list of them.
+
+    Examples:
+        >>> "zdt1" in names()
+        True
+    """
     return list(_FACTORIES)
 
 
 def get(name: str, **options: float) -> Benchmark:
     """A built-in problem, such as `get("uf4", n_var=10)` or `get("dtlz2", n_obj=5)`.
 
-    >>> get("zdt1").front(3).round(2).tolist()
-    [[0.0, 1.0], [0.5, 0.29], [1.0, 0.0]]
+    Args:
+        name: One of `names()`.
+        **options: Its sizes and constants, such as `n_var` and `n_obj`.
+
+    Returns:
+        A `Problem` that knows its exact front.
+
+    Raises:
+        ValueError: If the name or an option is unknown.
+
+    Examples:
+        >>> get("zdt1").front(3).round(2).tolist()
+        [[0.0, 1.0], [0.5, 0.29], [1.0, 0.0]]
     """
     name = name.lower() if isinstance(name, str) else name
     _checks.choice("problem", name, _FACTORIES)

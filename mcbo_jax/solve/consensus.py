@@ -21,15 +21,24 @@ def consensus(
 ) -> Array:
     """The mean of the rows of x under softmax(-alpha G_p(f, w)), for each row w of `weights`.
 
-    >>> consensus([[0.0], [2.0]], [[1, 3], [3, 1]], [[1, 0], [0.5, 0.5]], alpha=100).tolist()
-    [[0.0], [1.0]]
-
     It is exact, and holds no N x N table at large N. Agents whose f is not finite do not count.
 
     Args:
-        x, f: the agents' positions (N, d) and objective values (N, m).
-        weights: (K, m). The result is (K, d).
-        alpha, p: any alpha >= 0 and p >= 1, infinity included.
+        x: The agents' positions, (N, d).
+        f: Their objective values, (N, m).
+        weights: The weights of K sub-problems, (K, m).
+        alpha: The sharpness: any number from 0 to infinity.
+        p: The norm: any number from 1 to infinity.
+
+    Returns:
+        The consensus points, (K, d).
+
+    Raises:
+        ValueError: If the shapes do not fit each other.
+
+    Examples:
+        >>> consensus([[0.0], [2.0]], [[1, 3], [3, 1]], [[1, 0], [0.5, 0.5]], alpha=100).tolist()
+        [[0.0], [1.0]]
     """
     x, f, weights = jnp.asarray(x), jnp.asarray(f), checks.simplex_rows(weights)
     if x.ndim != 2 or not len(x) or f.shape != (len(x), weights.shape[1]):

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import operator
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -275,7 +276,7 @@ class HostRun:
         entries = [
             record(*pair)
             for pair in (
-                zip([map_points(lambda leaf, i=i: leaf[i], x) for i in range(len(f))], f)
+                zip([map_points(operator.itemgetter(i), x) for i in range(len(f))], f)
                 if engine.batched
                 else [(x, f)]
             )

@@ -31,6 +31,7 @@ from mcbo_jax.gradients.implicit import with_gradient
 from mcbo_jax.methods.base import Method
 from mcbo_jax.model import checks
 from mcbo_jax.model.arguments import Arguments
+from mcbo_jax.model.hints import Bounds, Numbers, PointsLike, Preference, ValuesLike
 from mcbo_jax.model.problem import Problem, as_problem, check_timeout
 from mcbo_jax.solve.door import checked_output, entering, for_debugging
 from mcbo_jax.solve.drive import drive
@@ -46,8 +47,8 @@ from mcbo_jax.xla.tracing import PyTree, Table, constant, is_traced, under_jit
 
 def minimize(
     fun: Callable[..., PyTree] | Problem,
-    lower: PyTree = None,
-    upper: PyTree = None,
+    lower: Bounds = None,
+    upper: Bounds = None,
     *,
     method: Method | None = None,
     n_agents: int | None = None,
@@ -57,10 +58,10 @@ def minimize(
     key: int | jax.Array = 0,
     n_runs: int | None = None,
     args: Arguments = (),
-    x0: PyTree = None,
-    f0: PyTree = None,
-    weights: PyTree = None,
-    prefer: PyTree = None,
+    x0: PointsLike = None,
+    f0: ValuesLike = None,
+    weights: Numbers | None = None,
+    prefer: Preference | None = None,
     record: Callable[[PyTree, Table], PyTree] | None = None,
     record_every: int = 1,
     keep: bool = False,
@@ -123,7 +124,8 @@ def minimize(
         MemoryError: If the request would not fit in memory.
         RuntimeError: If another run is using the checkpoint, or every call under `workers` crashes or hangs.
 
-    An exception from `fun` keeps its type. Like Ctrl-C, it gets an attribute `result` with the `Result` so far.
+    An exception from `fun` keeps its type. Like Ctrl-C, it gets an attribute `result` with the `Result` so
+    far.
 
     Examples:
         >>> import jax.numpy as jnp

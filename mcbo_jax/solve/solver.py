@@ -3,6 +3,7 @@
 import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mcbo_jax.core.types import Trials
@@ -21,6 +22,7 @@ from mcbo_jax.methods.base import Method
 from mcbo_jax.model import checks, host, tables
 from mcbo_jax.model.arguments import Arguments
 from mcbo_jax.model.evaluation import Values
+from mcbo_jax.model.hints import Numbers, PointsLike, Preference, ValuesLike
 from mcbo_jax.model.outputs import Reader
 from mcbo_jax.model.problem import Problem
 from mcbo_jax.model.records import read_told
@@ -38,7 +40,8 @@ class Solver:
     each `init`.
 
     Args:
-        problem: If it has no `fun`, the first `ask` returns the first sample. Otherwise `init` evaluates that.
+        problem: If it has no `fun`, the first `ask` returns the first sample. Otherwise `init` evaluates
+            that.
         method: As for `minimize`.
         n_agents: As for `minimize`.
         args: As for `minimize`.
@@ -69,10 +72,10 @@ class Solver:
         n_agents: int | None = None,
         *,
         args: Arguments = (),
-        x0: PyTree = None,
-        f0: PyTree = None,
-        weights: PyTree = None,
-        prefer: PyTree = None,
+        x0: PointsLike = None,
+        f0: ValuesLike = None,
+        weights: Numbers | None = None,
+        prefer: Preference | None = None,
     ) -> None:
         pace = pace_for(problem, None, n_agents is None and weights is None)
         self._request = Request(problem, method, n_agents, args, x0, weights, f0, prefer, pace)
@@ -149,8 +152,8 @@ class Solver:
             values: An n x m array, an `Evaluation` of such tables, or a list with an output for each point.
                 NaN, an infinity or, in a list, None marks a failed evaluation.
             x: The points, if they are not just those of the last `ask`: any number in any order, matched to
-                the pending ones by value. In a whole step, the others count as repaired or rounded versions of
-                those that were asked for. Otherwise a point that was never asked for counts as data.
+                the pending ones by value. In a whole step, the others count as repaired or rounded versions
+                of those that were asked for. Otherwise a point that was never asked for counts as data.
 
         Returns:
             The next state. The one that was passed stays usable, also after an error.
@@ -160,10 +163,10 @@ class Solver:
         """
         with entering(None, True):
             engine, state = self._taken(state, values, x)
-            problem, points = engine.job.problem, None
+            problem, points = engine.job.problem, x
             if x is not None:
                 points, values = read_told(engine.job.layout, x, values, problem.names)
-                points = _checked_points(engine, x if points is None else None, points)
+                points = _checked_points(engine, x, points)
             elif state.asked is None:
                 raise ValueError(
                     "tell needs the state that ask returned: x, state = solver.ask(state). "
@@ -329,11 +332,12 @@ def _report(campaign: Campaign, asked: Table | None, x: np.ndarray, values: Valu
     is_old, is_outside = matching.told_before(campaign, x, rows), matching.outside(campaign, x, rows)
     is_whole = asked is not None and len(asked) == len(x) == campaign.size
     batch = matching.pending_rows(campaign, np.asarray(asked)) if is_whole else rows[:0]
-    is_whole = is_whole and np.isin(rows[rows != matching.UNKNOWN], batch).all()
+    is_whole = is_whole and bool(np.isin(rows[rows != matching.UNKNOWN], batch).all())
     # Rounding may turn new points into old ones, but hardly all of them, unless the space is finite.
     if is_old.any() and (not is_whole or (is_old.all() and not campaign.engine.renewal.grid.is_finite)):
         raise ValueError(
-            f"The rows {np.flatnonzero(is_old).tolist()!s:.200} of x have been told already, and no point may be "
+            f"The rows {np.flatnonzero(is_old).tolist()!s:.200} of x have been told already, "
+            f"and no point may be "
             "told twice. Leave them out. If repeated evaluations differ, pass noisy=True to the Problem."
         )
     if is_whole:
@@ -342,8 +346,10 @@ def _report(campaign: Campaign, asked: Table | None, x: np.ndarray, values: Valu
             campaign.report(rows[is_outside], None)
     elif campaign.in_whole_steps and (rows == matching.UNKNOWN).any():
         raise ValueError(
-            f"x holds {len(x)} points, of which the rows {np.flatnonzero(rows == matching.UNKNOWN).tolist()!s:.200} "
-            f"are not pending, and {type(campaign.engine.job.method).__name__} learns only from the points that it "
+            f"x holds {len(x)} points, "
+            f"of which the rows {np.flatnonzero(rows == matching.UNKNOWN).tolist()!s:.200} "
+            f"are not pending, and {type(campaign.engine.job.method).__name__} learns only from the "
+            f"points that it "
             "asked for. Pass one for each of those, or pass earlier data as x0 and f0."
         )
     else:
@@ -363,7 +369,7 @@ def _told_at_once(engine: StepwiseEngine, state: State, values: PyTree, x: Table
     x = state.asked if x is None else x
     trials = engine.ask(0, bare) if job.plan.traits.trials else Trials.bare(x, bare.step)
     told = tables.told(Reader.of(job.problem), values, len(x), state.like or job.like)
-    after = engine.tell(0, bare, trials._replace(x=x), told, np.ones(len(x), bool))[0]
+    after = engine.tell(0, bare, trials._replace(x=jnp.asarray(x)), told, np.ones(len(x), bool))[0]
     return _delivered(engine, after.replace(ledger=state.ledger), like=state)
 
 

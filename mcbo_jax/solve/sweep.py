@@ -23,6 +23,7 @@ from mcbo_jax.engine.sweep_result import Axes, Sweep
 from mcbo_jax.methods.base import Method
 from mcbo_jax.model import checks
 from mcbo_jax.model.arguments import Arguments
+from mcbo_jax.model.hints import Numbers, PointsLike, Preference, ValuesLike
 from mcbo_jax.model.problem import Problem
 from mcbo_jax.solve.door import checked_output, entering
 from mcbo_jax.solve.drive import drive
@@ -46,10 +47,10 @@ def sweep(
     tol: float | None = None,
     key: int | jax.Array = 0,
     args: Arguments = (),
-    x0: PyTree = None,
-    f0: PyTree = None,
-    weights: PyTree = None,
-    prefer: PyTree = None,
+    x0: PointsLike = None,
+    f0: ValuesLike = None,
+    weights: Numbers | None = None,
+    prefer: Preference | None = None,
     record: Callable[[PyTree, Table], PyTree] | None = None,
     record_every: int = 1,
     progress: bool | None = None,
@@ -58,20 +59,31 @@ def sweep(
 ) -> Sweep:
     """Solve a problem `n_runs` times at every point of a grid, with one compilation.
 
-    >>> import mcbo_jax as mcbo
-    >>> found = sweep(mcbo.problems.get("p1"), {"sigma": [2, 4]}, n_runs=3, method=mcbo.MCBO(), n_steps=5)
-    >>> found.fun.shape
-    (2, 3, 100, 2)
-
     Run i has the same key at every point: that of run i of `minimize(..., n_runs=)`.
 
-    Args:
-        grid: maps names of the method's numbers, such as "sigma" or "repulsion.tau", to lists of values.
-        reduce: a JAX function from one run's `Result` to a few figures, such as a dict of scalars.
-            Only those are kept.
-        checkpoint: a path that finished runs are saved to, and continued from if it exists.
-
     The other arguments are those of `minimize`.
+
+    Args:
+        problem: The problem to solve.
+        grid: Maps names of the method's numbers, such as "sigma" or "repulsion.tau", to lists of values.
+        n_runs: How many runs to make at each point of the grid.
+        reduce: A JAX function from one run's `Result` to a few figures, such as a dict of scalars. Only those
+            are kept.
+        checkpoint: A path that finished runs are saved to, and continued from if it exists.
+
+    Returns:
+        A result whose leading axes are the grid's, and then the runs.
+
+    Raises:
+        ValueError: If a name is no number of the method, if the checkpoint holds another sweep, or under
+            `jit`, `vmap` or `grad`.
+        MemoryError: If the results would not fit in memory.
+
+    Examples:
+        >>> import mcbo_jax as mcbo
+        >>> found = sweep(mcbo.problems.get("p1"), {"sigma": [2, 4]}, n_runs=3, method=mcbo.MCBO(), n_steps=5)
+        >>> found.fun.shape
+        (2, 3, 100, 2)
     """
     method, mesh, output = checked_method(method), make_mesh(devices), checked_output(record, record_every)
     axes, n_runs = _checked_grid(method, grid), checks.whole("n_runs", n_runs, 1)

@@ -37,10 +37,19 @@ def checkpoint_path(path: object) -> Path:
 def save(path: FilePath, result: Result) -> None:
     """Write a result or a sweep to a versioned `.npz` at exactly this path. The old file stays until then.
 
-    >>> import mcbo_jax as mcbo
-    >>> save("run.npz", mcbo.minimize(mcbo.problems.get("p1"), method=mcbo.MCBO(), n_steps=5))
-    >>> int(load("run.npz").n_steps)
-    5
+    Args:
+        path: Where to write.
+        result: What `minimize`, `sweep` or `Solver.result` returned.
+
+    Raises:
+        TypeError: If it is no result, or inside `jit`.
+        OSError: If the file cannot be written.
+
+    Examples:
+        >>> import mcbo_jax as mcbo
+        >>> save("run.npz", mcbo.minimize(mcbo.problems.get("p1"), method=mcbo.MCBO(), n_steps=5))
+        >>> int(load("run.npz").n_steps)
+        5
     """
     if not isinstance(result, Result):
         raise TypeError(
@@ -84,6 +93,24 @@ def load(path: FilePath, *, like: PyTree = None) -> Result:
 
     A file holds no code. If the points are models, pass one as `like`, such as the `x0` of the run, and `x`
     comes back as that class.
+
+    Args:
+        path: The file.
+        like: A point in the form that `x` should have.
+
+    Returns:
+        The `Result` or the `Sweep`.
+
+    Raises:
+        ValueError: If the file is corrupt, is no checkpoint, or has a newer format.
+        MemoryError: If its arrays would not fit in memory.
+
+    Examples:
+        >>> import mcbo_jax as mcbo
+        >>> problem, method = mcbo.problems.get("p1"), mcbo.MCBO()
+        >>> save("run.npz", mcbo.minimize(problem, method=method, n_steps=5))
+        >>> load("run.npz").fun.shape
+        (100, 2)
     """
     with open(os.path.expanduser(path), "rb") as file:
         try:

@@ -1,7 +1,7 @@
 """The records of the earlier format versions, as those of the present one.
 
-Versions 1 and 2 named a record and its keys after a class and its fields, and are read as version 3. The state of
-an earlier `AutoMCBO` becomes an `Inheritance`, from which the present method starts.
+Versions 1 and 2 named a record and its keys after a class and its fields, and are read as version 3. The
+state of an earlier `AutoMCBO` becomes an `Inheritance`, from which the present method starts.
 """
 
 from collections.abc import Callable

@@ -103,7 +103,7 @@ def check_same_space(job: Job, state: State, *, may_widen: bool) -> None:
         i for i in changed if now[0, i] > was[0, i] or now[1, i] < was[1, i] or i in layout.discrete.choices
     ]
     for i in (harmful or changed)[:1]:
-        change = f"other bounds: x{layout.label(i)} lies in {was[:, i].tolist()}, but this one has {now[:, i].tolist()}"
+        change = f"other bounds: x{layout.label(i)} lay in {was[:, i].tolist()}, not {now[:, i].tolist()}"
         if harmful or not may_widen:
             raise ValueError(f"The earlier run has {change}. {CARRY_OVER}")
         warnings.warn(f"The earlier run has {change}. It goes on in the wider ones.", stacklevel=2)

@@ -3,10 +3,11 @@
 The strings on the left are the format, and change only with `VERSION`, a step in `migrations` and a new file
 in `tests/data`. The classes and attributes on the right are free to be renamed.
 
-The states of the default method's operators are not listed. They are saved as plain named tuples, and a run whose
-operators have changed starts them afresh, so an operator can be added or changed without a new version.
+The states of the default method's operators are not listed. They are saved as plain named tuples, and a run
+whose operators have changed starts them afresh, so an operator can be added or changed without a new version.
 """
 
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from mcbo_jax.methods.auto.archive import Archive
 from mcbo_jax.methods.auto.history import History
 from mcbo_jax.methods.auto.neighbourhoods import Neighbourhoods
 from mcbo_jax.methods.auto.noise import Averages
+from mcbo_jax.methods.auto.operators import OPERATORS
 from mcbo_jax.methods.auto.state import AutoState, Credit
 from mcbo_jax.methods.mcbo.method import MCBOState
 from mcbo_jax.methods.tuning import Inheritance
@@ -80,4 +82,13 @@ RECORDS = {
     "history": _record(History, "x f constraints violation written"),
     "credit": _record(Credit, "gains trials"),
     "averages": _record(Averages, "draws incumbents incumbent_draws variance"),
+}
+
+
+# The operators' states, which are plain named tuples in a file, by their names and fields.
+OPERATOR_STATES = {
+    (kind.__name__, kind._fields): kind
+    for operator in OPERATORS
+    for kind in vars(sys.modules[type(operator).__module__]).values()
+    if isinstance(kind, type) and hasattr(kind, "_fields") and ".operators." in kind.__module__
 }

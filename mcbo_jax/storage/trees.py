@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from mcbo_jax.storage.migrations import migrated
-from mcbo_jax.storage.schema import RECORDS
+from mcbo_jax.storage.schema import OPERATOR_STATES, RECORDS
 from mcbo_jax.xla.tracing import PyTree, is_key
 
 Json: TypeAlias = Any
@@ -103,4 +103,6 @@ def rebuild(spec: Json, array: Callable[[int], np.ndarray], version: int) -> PyT
 
 @functools.lru_cache(maxsize=256)
 def _record(name: str, keys: tuple[str, ...]) -> Callable[..., tuple]:
+    if (name, keys) in OPERATOR_STATES:
+        return OPERATOR_STATES[name, keys]
     return collections.namedtuple(name if name.isidentifier() else "Record", keys, rename=True)

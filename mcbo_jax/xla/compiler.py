@@ -43,6 +43,11 @@ def setting(name: str) -> object:
     return getattr(jax.config, name)
 
 
+def full_precision() -> contextlib.AbstractContextManager:
+    """`vmap` turns `A @ x` into a product of matrices, which a GPU or TPU rounds to 8 or 11 bits by default."""
+    return jax.default_matmul_precision(setting("jax_default_matmul_precision") or "highest")
+
+
 @contextlib.contextmanager
 def caching_short_programs() -> Iterator[None]:
     """JAX's persistent cache skips what compiles in under a second. Unless the user chose that, waive it."""

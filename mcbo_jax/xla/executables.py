@@ -81,7 +81,7 @@ class Executable:
         self._forms = [(form.shape, form.dtype) for form in lowered.out_info]
         return lowered
 
-    def _compile(self, lowered: jax.stages.Lowered) -> Callable[..., PyTree]:
+    def _compile(self, lowered: PyTree) -> Callable[..., PyTree]:
         compiled = lowered.compile()
         if self._path is not None:
             with contextlib.suppress(
@@ -92,7 +92,7 @@ class Executable:
         return compiled
 
 
-def described(value: object) -> str:
+def described(value: PyTree) -> str:
     """A text that is the same in every process, for the package's own records and functions."""
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return described([getattr(value, field.name) for field in dataclasses.fields(value) if field.compare])

@@ -3,7 +3,9 @@
 Custom derivative rules are left out. They are opaque, new in every trace, and change no value.
 """
 
+import collections
 import hashlib
+import os
 import weakref
 from collections.abc import Hashable, Iterator
 
@@ -61,10 +63,20 @@ def _equations(jaxpr: Jaxpr) -> Hashable:
     def equation(eqn: JaxprEqn) -> Hashable:
         kept = ("call_jaxpr", "num_consts") if eqn.primitive.name in _RULED else eqn.params
         parameters = tuple((key, fingerprint(eqn.params.get(key))) for key in kept)
-        return eqn.primitive, tuple(map(name, eqn.invars)), tuple(map(name, eqn.outvars)), parameters
+        variables = tuple(map(name, eqn.invars)), tuple(map(name, eqn.outvars))
+        return eqn.primitive, variables, parameters, _expansion(eqn)
 
     inputs = tuple((name(var), var.aval) for var in (*jaxpr.constvars, *jaxpr.invars))
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+
+
+def _expansion(eqn: JaxprEqn) -> Hashable:
+    """A `hijax` primitive runs its Python only when it is lowered, and may then read anything.
+
+    It equals no other.
+    """
+    is_high = getattr(eqn.primitive, "is_high", lambda *_, **__: False)
+    return object() if is_high(*(atom.aval for atom in eqn.invars), **eqn.params) else None
 
 
 def equations(value: object) -> Iterator[JaxprEqn]:
@@ -84,6 +96,18 @@ def primitives(value: object) -> set[str]:
 
 def has_custom_rules(jaxpr: Jaxpr) -> bool:
     return not primitives(jaxpr).isdisjoint(_RULED)
+
+
+def own_rules(jaxpr: object) -> collections.Counter[str]:
+    """How often it calls each function that has a derivative rule from outside JAX."""
+    sources = (
+        str(eqn.params["call_jaxpr"].jaxpr.debug_info.func_src_info)
+        for eqn in equations(jaxpr)
+        if eqn.primitive.name in _RULED
+    )
+    return collections.Counter(
+        source for source in sources if os.path.dirname(jax.__file__) + os.sep not in source
+    )
 
 
 def is_slight(jaxpr: Jaxpr) -> bool:

@@ -41,8 +41,7 @@ class Source(NamedTuple):
 
     def bits(self, stream: int, shape: tuple[int, ...]) -> tuple[Array, Array]:
         key = self.key ^ np.array([_GOLDEN * stream % 2**32, 0], np.uint32)
-        index = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
-        return threefry(key, index, self.step.astype(np.uint32))
+        return threefry(key, _indices(shape), self.step.astype(np.uint32))
 
     def uniform(self, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Uniform draws in the open interval (0, 1)."""
@@ -53,12 +52,13 @@ class Source(NamedTuple):
 
     def normal(self, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Standard normal draws: Box-Muller in float32, out to 6.6 sigma; the inverse CDF in float64."""
-        size = math.prod(shape)
+        # A CPU vectorizes one long row best. Wide rows stay as they are, so that devices can share the columns.
+        form = shape if shape[-1:] >= (128,) else (math.prod(shape),)
 
         def draw() -> Array:
             if dtype == np.float64:
-                return 2**0.5 * lax.erf_inv(2 * self.uniform(stream, (size,), dtype) - 1)
-            a, b = self.bits(stream, (size,))
+                return 2**0.5 * lax.erf_inv(2 * self.uniform(stream, form, dtype) - 1)
+            a, b = self.bits(stream, form)
             angle = np.float32(np.pi) * (_unit(b, 23) - 0.5)
             sine = jnp.ones_like(angle)  # a Taylor series, since XLA's own sine is not vectorized
             for k in (10, 8, 6, 4, 2):
@@ -67,7 +67,7 @@ class Source(NamedTuple):
 
         def unfused() -> Array:
             """Fused into a loop over a few variables, the draws would not be vectorized."""
-            return lax.cond(self.step >= -1, draw, lambda: jnp.zeros(size, dtype))
+            return lax.cond(self.step >= -1, draw, lambda: jnp.zeros(form, dtype))
 
         return on_cpu(unfused, draw).reshape(shape)
 
@@ -77,13 +77,11 @@ class Source(NamedTuple):
 
         That is plenty for a search, but makes no statistical claim. The constants are Wellons's `lowbias32`.
         """
-        word = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
-        for salt in (
-            self.key[0] + np.uint32(_GOLDEN * stream % 2**32),
-            self.key[1] + self.step.astype(np.uint32) * np.uint32(_GOLDEN),
-        ):
-            word = _mixed(word, salt)
-        return word
+        word = _indices(shape)
+        # The key is mixed first, so that keys k and k + 1 give unrelated words.
+        first = _mixed(_mixed(self.key[0], np.uint32(_GOLDEN)), self.key[1])
+        second = _mixed(first, self.key[0] + self.step.astype(np.uint32) * np.uint32(_GOLDEN))
+        return _mixed(_mixed(word, first + np.uint32(_GOLDEN * stream % 2**32)), second)
 
     def quick_uniform(self, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         word = self.hashed(stream, shape)
@@ -123,6 +121,15 @@ class Source(NamedTuple):
 
         clash = lax.while_loop(lambda clash: (spread(clash) != clash).any(), spread, repeated)
         return jnp.where(clash, limit, drawn)
+
+
+def _indices(shape: tuple[int, ...]) -> Array:
+    """0, 1, 2 and so on, in this shape."""
+    if len(shape) == 2 and shape[1] >= 128:  # a reshaped range could not be split by columns
+        return lax.broadcasted_iota(np.uint32, shape, 0) * np.uint32(shape[1]) + lax.broadcasted_iota(
+            np.uint32, shape, 1
+        )
+    return lax.iota(np.uint32, math.prod(shape)).reshape(shape)
 
 
 def as_key(words: Array) -> Array:

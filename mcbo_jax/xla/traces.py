@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from mcbo_jax.xla.compiler import full_precision
 from mcbo_jax.xla.fingerprint import fingerprint, has_custom_rules
 from mcbo_jax.xla.tracing import PyTree, Table
 
@@ -54,7 +55,8 @@ class Traced:
 
 def trace(function: Callable[..., PyTree], *examples: PyTree, arguments: Sequence[Table] = ()) -> Traced:
     """Trace `function(arguments, *examples)`. Pass a new function object, or JAX reuses its old trace."""
-    closed, outputs = jax.make_jaxpr(function, return_shape=True)(list(arguments), *examples)
+    with full_precision():
+        closed, outputs = jax.make_jaxpr(function, return_shape=True)(list(arguments), *examples)
     jaxpr, literals = _without_literals(closed.jaxpr)
     # Copies, since the caller may write to an array while a solver still holds it.
     constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]

@@ -60,3 +60,12 @@ def test_the_quick_draws_are_even_and_independent():
     assert np.abs(np.corrcoef([*rows, np.roll(rows[0], 1)]) - np.eye(9)).max() < 0.015
     z = np.asarray(Source(jnp.asarray(KEY), jnp.int32(0)).quick_normal(1, (200_000,), np.float32))
     assert max(abs(z.mean()), abs(z.var() - 1), stats.kstest(z, "norm").statistic / 1.5) < 0.01
+
+
+@pytest.mark.parametrize("change", [[0, 1], [1, 0], [0, 2]])
+def test_the_quick_draws_of_neighbouring_keys_pass_a_test_of_pairs(change):
+    draw = jax.jit(lambda key: Source(key, jnp.int32(3)).quick_uniform(1, (400_000,), np.float32))
+    for k in range(3):
+        a, b = (np.asarray(draw(np.uint32([0, k]) + np.uint32(shift))) for shift in ([0, 0], change))
+        for pair in ((a, b), (a[1:], b[:-1])):
+            assert stats.chisquare(np.histogram2d(*pair, bins=64)[0].ravel()).pvalue > 1e-4

@@ -5,7 +5,7 @@ import jax
 from mcbo_jax.core.types import Points
 from mcbo_jax.methods.auto import method as auto
 from mcbo_jax.methods.auto import weights
-from mcbo_jax.methods.auto.archive import archive_sizes
+from mcbo_jax.methods.auto.archive import Archive, archive_sizes
 from mcbo_jax.methods.auto.method import AutoMCBO
 from mcbo_jax.methods.auto.state import AutoState
 from mcbo_jax.methods.context import Context, Facts
@@ -75,7 +75,7 @@ def _front(method: AutoMCBO, state: AutoState, context: Context) -> Front:
     population = auto.view(method, state, context)
     for operator in operators:
         estimated = jax.tree_util.Partial(operator.estimates, state.operators[operator.name], population)
-        archive = state.archive._make(map(estimated, state.archive))
+        archive = Archive(*map(estimated, state.archive))
         state = state._replace(agents=estimated(state.agents), archive=archive)
     return weights.front(selection, state, context)
 

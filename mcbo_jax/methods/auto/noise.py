@@ -1,9 +1,9 @@
 """With `noisy=True`, points are evaluated again, so that no lucky draw keeps its place.
 
 Of every four steps, two make proposals, one evaluates the agents again, and one the incumbents: for each
-sub-problem, the agent that has held up best so far. Those are the result. A mean counts as worse than it is by
-some standard errors, so a newcomer must prove itself. The draw that first got a point accepted is left out of
-its mean.
+sub-problem, the agent that has held up best so far. Those are the result. A mean counts as worse than it is
+by some standard errors, so a newcomer must prove itself. The draw that first got a point accepted is left out
+of its mean.
 """
 
 import dataclasses

@@ -44,21 +44,29 @@ class MCBO(Method[MCBOState]):
         c_i = sum_j softmax_j(-alpha G(X_j, w_i)) X_j
         Y_i = clip(X_i + lam dt (c_i - X_i) + sigma sqrt(dt) (c_i - X_i) * B_i)
 
-    >>> MCBO(sigma=10, acceptance="greedy").alpha
-    100000.0
-
     Args:
-        alpha, lam, sigma: as above; numbers, or optax schedules of the step. `alpha` may be inf.
-        dt, p: the time step, and the norm in [1, inf].
+        alpha: The sharpness of the consensus; it may be inf. Like `lam` and `sigma`, it may be an optax
+            schedule of the step.
+        lam: The strength of the drift.
+        sigma: The strength of the noise.
+        dt: The time step.
+        p: The norm, from 1 to inf.
         noise: "anisotropic" as above; "isotropic", with the norm of c_i - X_i; or `noise(pull, draws)`, from
             c - X and B, both (N, d), to what sigma sqrt(dt) multiplies.
         acceptance: "always"; "greedy", only if G falls; a `Smoothed` or an `Annealed`, or their names; or
             `acceptance(gain, draws, step)`, from G(X) - G(Y) and uniform draws, both (N,), to who moves.
         batch_size: M agents, drawn anew each step, form the consensus.
-        repulsion: a `Repulsion`, or the name of its potential.
+        repulsion: A `Repulsion`, or the name of its potential.
         batch_moves: "all" agents, at cost O(MN); or only the "batch", at cost O(M^2) and M evaluations.
-        penalty: do not clip. Outside the box, g becomes |g| + penalty * distance, also in the result.
+        penalty: Do not clip. Outside the box, g becomes |g| + penalty * distance, also in the result.
         scalarization: `scalarization(f, w)`, both (m,), in place of the p-norm. Nothing is then pruned.
+
+    Raises:
+        ValueError: If a number is out of range, or a name is unknown.
+
+    Examples:
+        >>> MCBO(sigma=10, acceptance="greedy").alpha
+        100000.0
     """
 
     alpha: Schedule = 1e5

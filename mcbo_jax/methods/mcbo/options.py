@@ -10,10 +10,13 @@ from mcbo_jax.model import checks
 
 @dataclasses.dataclass(frozen=True)
 class Smoothed(Settings):
-    """Acceptance by a smoothed Heaviside: X + H (Y - X), with H = (1 + tanh(gain / width)) / 2.
+    """Acceptance by a smoothed step function: X + H (Y - X), with H = (1 + tanh(gain / width)) / 2.
 
-    The blended point needs an evaluation of its own, so one such move takes two steps: the first
-    evaluates Y and the second the blend. `width` is in the units of G and may be a schedule.
+    The blended point needs an evaluation of its own, so one such move takes two steps: the first evaluates Y
+    and the second the blend.
+
+    Args:
+        width: In the units of G. It may be a schedule.
     """
 
     width: Schedule = 0.01
@@ -26,7 +29,9 @@ class Smoothed(Settings):
 class Annealed(Settings):
     """Greedy acceptance, turned on gradually: a loss is taken with probability exp(-loss / T).
 
-    At step k, T is `temperature * cooling**k`, or `temperature(k)` if that is a schedule.
+    Args:
+        temperature: The first T, or a schedule that gives T at each step.
+        cooling: The factor by which T falls in each step, unless it is a schedule.
     """
 
     temperature: Schedule = 1.0

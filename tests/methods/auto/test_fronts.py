@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from mcbo_jax.core import dominance
 from mcbo_jax.core.weights import even_weights
 from mcbo_jax.methods.auto import neighbourhoods as neighbours
-from mcbo_jax.methods.auto import offers, spreading
+from mcbo_jax.methods.auto import selection, spreading
 from mcbo_jax.xla import arrays
 
 front_order, non_dominated = jax.jit(dominance.front_order), jax.jit(dominance.non_dominated)
@@ -95,7 +95,7 @@ def test_each_sub_problem_takes_its_best_offer(seed):
     rng = np.random.default_rng(seed)
     targets, values = rng.integers(8, size=(3, 8)), rng.permutation(32)
     merits, held = values[:24].reshape(3, 8), values[24:]
-    for problem, winner in enumerate(jax.jit(offers.best_offers)(targets, merits, held)):
+    for problem, winner in enumerate(jax.jit(selection.best_offers)(targets, merits, held)):
         made = [(merits[r, c], c) for r, c in np.argwhere(targets == problem)]
         assert winner == min([*made, (held[problem], -1)])[1]
 

@@ -81,7 +81,7 @@ def test_a_front_behind_a_wide_infeasible_ring():
         lag = np.abs(x[:, 1:] - 0.2).sum(axis=1) ** 0.5
         return Evaluation(np.stack([x[:, 0], 1 - x[:, 0]], axis=1) + lag[:, None], 0.7 - np.abs(lag - 0.8))
 
-    assert median_igd(fronts(fun, [0] * 8, 1, 20_000), np.stack([S, 1 - S], axis=1)) < 0.1
+    assert median_igd(fronts(fun, [0] * 8, 1, 10_000), np.stack([S, 1 - S], axis=1)) < 0.1
 
 
 def test_three_hundred_evaluations():

@@ -108,8 +108,7 @@ def test_the_best_values_seen_are_kept(key):
     """A record that wins no sub-problem is sure to last only for five steps, so a slight one may be lost."""
     seen = []
     best = on_host(lambda x: seen.append(b_rows(x)) or seen[-1], n_steps=37, key=key).fun.min(axis=0)
-    assert (best <= np.concatenate(seen[-5:]).min(axis=0) + 1e-6).all()
-    np.testing.assert_allclose(best, np.concatenate(seen).min(axis=0), atol=1e-3)
+    np.testing.assert_array_equal(best, np.concatenate(seen).min(axis=0))
 
 
 def test_the_users_weights_stay():

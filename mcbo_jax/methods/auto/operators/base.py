@@ -30,7 +30,7 @@ class Draws(NamedTuple):
 class Parents(NamedTuple):
     """For each trial, the agent X that it starts from, and that agent's partners."""
 
-    index: Indices
+    agent: Indices
     x: Positions
     consensus: Positions  # c, the Gibbs mean of a batch of three agents under the parent's sub-problem
     a: Positions

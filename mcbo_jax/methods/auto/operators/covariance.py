@@ -292,7 +292,9 @@ def adapted(rules: Covariance, swarm: Swarms, box: Box) -> Swarms:
 
 
 def _has_stalled(units: Units, swarm: Swarms, leaders: Leaders) -> Array:
-    """Its values have all but merged, or differ by little beside its lag, or it has long found nothing better."""
+    """Its values have all but merged, or differ by little beside its lag, or it has long found nothing
+    better.
+    """
     sums = Sums(*swarm.generation.sums)
     lead = jnp.where(leaders.violation == 0, _value(swarm, leaders.u), jnp.inf).min()
     lag = jnp.maximum(_value(swarm, units(swarm.best)) - lead, 0)

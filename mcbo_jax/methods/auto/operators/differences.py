@@ -1,8 +1,8 @@
 """Descent without derivatives: in a large swarm, many agents together measure the slopes at a few points.
 
 Each of those points gets one trial for each variable, moved a little in that variable alone. The differences
-give its Jacobian, and it then takes the step of `gradient`. Further trials fill the front between neighbouring
-points. With more variables than rows, a Jacobian is gathered over several steps.
+give its Jacobian, and it then takes the step of `gradient`. Further trials fill the front between
+neighbouring points. With more variables than rows, a Jacobian is gathered over several steps.
 """
 
 import dataclasses

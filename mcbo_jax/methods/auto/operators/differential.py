@@ -19,7 +19,8 @@ from mcbo_jax.methods.context import Facts
 class Differential(Operator[None]):
     """Y = X + sigma F (X_a - X_b), with F of any size and sign. It follows curved Pareto sets.
 
-    Storn and Price (1997). As in JADE (Zhang and Sanderson, 2009), X_b is often a recent point that is no agent.
+    Storn and Price (1997). As in JADE (Zhang and Sanderson, 2009), X_b is often a recent point that is no
+    agent.
     """
 
     floor: float = 0.13

@@ -1,4 +1,7 @@
-"""Operators for whole numbers, options and orders. The agents hold these as whole floats, an order as itself."""
+"""Operators for whole numbers, options and orders.
+
+The agents hold these as whole floats, an order as itself.
+"""
 
 import dataclasses
 from collections.abc import Callable

@@ -1,10 +1,11 @@
 """For expensive objectives: Gaussian processes choose each point, by its expected gain in hypervolume.
 
 Along a direction w from a reference point r, a point y reaches s = min_k (r_k - y_k) / w_k, which is a
-Chebyshev sub-problem. The hypervolume of a front is the mean over directions of its best s^m (Zhang and Golovin,
-2020). So the expected gain is a mean over sub-problems and over draws from the posterior. It is multiplied by
-the chance that the constraints hold and that the call does not fail. A short evolutionary search on the models
-finds its maximum. Points that are being evaluated are believed to have the values that the models predict.
+Chebyshev sub-problem. The hypervolume of a front is the mean over directions of its best s^m (Zhang and
+Golovin, 2020). So the expected gain is a mean over sub-problems and over draws from the posterior. It is
+multiplied by the chance that the constraints hold and that the call does not fail. A short evolutionary
+search on the models finds its maximum. Points that are being evaluated are believed to have the values that
+the models predict.
 """
 
 import dataclasses
@@ -52,7 +53,7 @@ _CANDIDATES, _ELITE, _ROUNDS, _DRAWS = 192, 12, 6, 8
 
 class _Data(NamedTuple):
     x: Positions
-    y: Array  # a row for each output: the objectives, the constraints, and +-1 for failure. Infinite if unknown
+    y: Array  # rows for the objectives, the constraints, and +-1 for failure. Infinite if unknown
     pivots: Array
     feasible: Mask
 

@@ -38,8 +38,8 @@ class Strides(NamedTuple):
 class Mutation(Operator[Strides]):
     """Y_j = X_j + r (width of the box), for one variable j.
 
-    r is mostly of a random size, and now and then as small as rounding. Otherwise it is a length that paid off
-    before: ripples tend to repeat, and the length that left one local front leaves the next one too.
+    r is mostly of a random size, and now and then as small as rounding. Otherwise it is a length that paid
+    off before: ripples tend to repeat, and the length that left one local front leaves the next one too.
     """
 
     prior: float = 12.0

@@ -66,7 +66,7 @@ class Quadratic(Operator[None]):
         given = facts, population.box, population.history, problems.normalization
         uniform = source.quick_uniform(4, (self.places(facts), 2 + facts.n_objectives), facts.dtype)
         if history.is_linear(facts):
-            some = population.agents.take(parents.index[: len(uniform)])
+            some = population.agents.take(parents.agent[: len(uniform)])
             return linear_steps(*given, some.x, jnp.maximum(problems.units(some.f), problems.offset), uniform)
         # Fewer fits for few trials, for large models, and for the rough ones without cross terms.
         n = np.clip(

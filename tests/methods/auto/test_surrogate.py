@@ -1,0 +1,78 @@
+"""Runs in which Gaussian processes choose the points. All but two share one set of programs."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from helpers import LOWER, UPPER, assert_identical, b_host, b_rows, compilations, igd
+
+import mcbo_jax as mcbo
+from mcbo_jax import AutoMCBO, Evaluation, minimize
+
+pytestmark = pytest.mark.optimized
+
+
+def solved(fun=b_host, **options):
+    return minimize(fun, LOWER, UPPER, **{"host": True, "max_evals": 40, "keep": True, **options})
+
+
+def test_forty_evaluations_beat_four_hundred_random_points_and_compile_nothing_more():
+    solved()
+    with compilations() as seen:
+        result = solved(key=1)
+    assert (len(seen), result.n_evals, len(result.x)) == (0, 40, 8)
+    assert len(np.unique(result.evaluated.x, axis=0)) == 40
+    assert igd(result.evaluated.fun) < 0.6 * igd(b_rows(np.random.default_rng(0).uniform(-2, 2, (400, 3))))
+
+
+def test_an_interrupted_run_goes_on_exactly_and_may_be_extended(tmp_path):
+    calls = []
+    with pytest.raises(ZeroDivisionError):
+        solved(lambda x: calls.append(1 / (17 - len(calls))) or b_host(x), checkpoint=tmp_path / "run.npz")
+    assert_identical(solved(checkpoint=tmp_path / "run.npz"), solved())
+    longer = solved(checkpoint=tmp_path / "run.npz", max_evals=555)
+    assert longer.n_evals == len(longer.evaluated.x) == 555
+    assert igd(longer.fun) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("fun", "undo"),
+    [
+        (lambda x: None if x[0] < -0.5 else b_host(x), lambda f: f),
+        (lambda x: b_host(x) + 1e30 * (x[0] < -0.5), lambda f: f),
+        (lambda x: b_host(x) * [1e-12, 1e12], lambda f: f / [1e-12, 1e12]),
+        (lambda x: np.exp(2 * b_host(x)), lambda f: np.log(f) / 2),
+    ],
+    ids=["failures", "penalties", "scales", "decades"],
+)
+def test_awkward_values(fun, undo):
+    assert igd(undo(solved(fun).evaluated.fun)) < 0.4
+
+
+def test_a_constant_output_and_duplicate_data():
+    x0 = np.ones((6, 3))
+    result = solved(lambda x: [x @ x, 1.0], x0=x0, f0=np.tile([3.0, 1.0], (6, 1)))
+    assert result.fun[:, 0].min() < 0.05
+
+
+def test_constraints_noise_three_objectives_and_pending_points():
+    rng, corners = np.random.default_rng(0), np.eye(3)
+
+    def fun(x):
+        return Evaluation(((x - corners) ** 2).sum(axis=1) + rng.normal(0, 0.05, 3), 0.3 - x[0])
+
+    with ThreadPoolExecutor(4) as threads:
+        result = solved(fun, noisy=True, executor=threads, workers=4, max_evals=50)
+    assert result.n_evals == 50 and result.feasible.all()
+    assert np.median(np.abs(result.x.sum(axis=1) - 1)) < 0.35
+    assert np.abs(result.fun - ((result.x[:, None] - corners) ** 2).sum(axis=2)).mean() < 0.1
+
+
+def test_ask_and_tell_in_batches():
+    solver = mcbo.Solver(mcbo.Problem(None, LOWER, UPPER), AutoMCBO(surrogate=True))
+    state = solver.init()
+    for _ in range(8):
+        x, state = solver.ask(state, n=5)
+        assert min(np.linalg.norm(a - b) for i, a in enumerate(x) for b in x[:i]) > 0.01
+        state = solver.tell(state, b_rows(x))
+    assert igd(solver.result(state).fun) < 0.25

@@ -1,0 +1,101 @@
+"""A state goes on only where its numbers mean what they meant, and files of format 3 go on."""
+
+import runpy
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import LOWER, UPPER, assert_identical, b_rows
+
+import mcbo_jax as mcbo
+from mcbo_jax import MCBO, Choice, Integer, Problem, Real, Solver, load, minimize
+
+DATA = Path(__file__).parents[1] / "data"
+THIRD = runpy.run_path(str(DATA / "format_3.py"))
+SPACE = {"height": Real(1, 2), "metal": Choice(["oak", "steel"]), "width": Real(1, 2)}
+
+
+def problem(space=SPACE, **options):
+    fun = lambda x: [1.0, len(str(x))]  # noqa: E731
+    return Problem(fun, space, **{"host": True, "names": ["mass", "sag"], **options})
+
+
+def renamed(old, new):
+    return {new if name == old else name: variable for name, variable in SPACE.items()}
+
+
+def go_on(way, path, problem):
+    if way == "solver":
+        return Solver(problem, MCBO(), 10).step(load(path).state)
+    earlier = {"checkpoint": path} if way == "checkpoint" else {"resume": load(path)}
+    return minimize(problem, method=MCBO(), n_agents=10, n_steps=2, **earlier)
+
+
+@pytest.fixture
+def path(tmp_path):
+    minimize(problem(), method=MCBO(), n_agents=10, n_steps=1, checkpoint=tmp_path / "run.npz")
+    return tmp_path / "run.npz"
+
+
+@pytest.mark.parametrize("way", ["checkpoint", "resume", "solver"])
+def test_a_change_is_named_with_the_way_to_keep_the_data(path, way):
+    before = path.read_bytes()
+    for changed, words in [
+        (problem(SPACE | {"metal": Choice(["oak", "pine", "steel"])}), "pine"),
+        (problem(SPACE | {"metal": Choice(["steel", "oak"])}), "metal"),
+        (problem(renamed("width", "breadth")), "breadth"),
+        (problem(SPACE | {"width": Integer(1, 2)}), "now integer"),
+        (problem(SPACE | {"width": Real(1, 2, log=True)}), "log scale"),
+        (problem(SPACE | {"width": Real(1, 2, step=0.5)}), "steps of 0.5"),
+        (problem(SPACE | {"width": Real(1.5, 2)}), "other bounds"),
+        (problem(names=["sag", "mass"]), "objectives were mass, sag"),
+        (problem(maximize=["sag"]), "maximize"),
+    ]:
+        with pytest.raises(ValueError, match=f"{words}.*x0=table"):
+            go_on(way, path, changed)
+    assert path.read_bytes() == before
+    with pytest.warns(UserWarning, match="matched by position"):
+        go_on(way, path, problem(renamed("width", "wide")))
+
+
+@pytest.mark.parametrize("name", THIRD["RUNS"])
+def test_files_of_format_3_open_whole_and_go_on(name, tmp_path):
+    path, options = shutil.copy(DATA / f"v3_{name}.npz", tmp_path), THIRD["RUNS"][name]
+    old = load(path)
+    mcbo.save(tmp_path / "again.npz", old)
+    assert_identical(load(tmp_path / "again.npz"), old)
+    new = minimize(**options, n_agents=10, n_steps=7 if "grid" in name else 14, checkpoint=path)
+    assert (new.n_evals > old.n_evals).all() or name == "grid_mcbo"
+    assert_identical(load(path).fun, np.asarray(new.fun))
+    if name == "mixed":
+        for i, x in enumerate(zip(*new.x.values())):
+            values, aux = THIRD["mixed"](dict(zip(new.x, x)))
+            assert (new.fun[i].tolist(), new.aux["note"][i]) == (values.objectives, aux["note"])
+        np.testing.assert_array_equal(new.evaluated.fun[:70], old.evaluated.fun)
+    if name == "grid":
+        assert len(set(zip(*new.evaluated.x.values()))) == new.n_evals
+    if name == "grid_mcbo":
+        unbroken = minimize(**options, n_agents=10, n_steps=7)
+        assert_identical((new.x, new.fun, new.n_evals), (unbroken.x, unbroken.fun, unbroken.n_evals))
+    if name == "noisy":
+        assert (
+            new.state.memory.selection.incumbent_draws.max()
+            > old.state.memory.unused["selection"].incumbent_draws.max()
+        )
+
+
+def test_format_3_between_ask_and_tell_and_a_sweep(tmp_path):
+    solver, state = Solver(Problem(None, LOWER, UPPER), n_agents=10), load(DATA / "v3_asked.npz").state
+    result = solver.result(solver.tell(state, b_rows(state.asked[::-1]), x=state.asked[::-1]))
+    assert result.n_evals == 40
+    np.testing.assert_array_equal(result.fun, b_rows(result.x))
+    options = {
+        "n_runs": 2,
+        "n_steps": 4,
+        "n_agents": 10,
+        "method": MCBO(),
+        "checkpoint": shutil.copy(DATA / "v3_sweep.npz", tmp_path),
+    }
+    swept = mcbo.sweep(Problem(THIRD["pair"], LOWER, UPPER), {"sigma": [1, 4]}, **options)
+    np.testing.assert_array_equal(swept.fun, load(DATA / "v3_sweep.npz").fun)
