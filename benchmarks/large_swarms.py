@@ -10,7 +10,7 @@ import mcbo_jax as mcbo
 from mcbo_jax.methods.auto.operators import OPERATORS
 
 GOALS = {wide.bowls: 0.002, wide.shifted: 0.005, wide.curved: 0.003, wide.ripples: 0.06}
-RELEASED = {wide.three_bowls: 1.0, wide.network: 1.0}  # the errors of commit ad1bd6a, by the same call
+RELEASED = {wide.three_bowls: 0.019, wide.network: 0.00248}  # the errors of commit ad1bd6a, by the same call
 
 
 @functools.cache
@@ -51,7 +51,7 @@ def dimensions():
 
 def ablation():
     """The error with 8,000 agents, without each of the operators that grow with N."""
-    for name, makes in {"Differences": wide.MAIN[:3], "Covariance": wide.MAIN[3:]}.items():
+    for name, makes in {"Differences": wide.MAIN[:3], "Crowds": wide.MAIN[3:]}.items():
         others = tuple(operator for operator in OPERATORS if operator.name != name)
         method = type("Variant", (mcbo.AutoMCBO,), {"_operators": others})()
         for make in makes:

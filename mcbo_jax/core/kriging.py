@@ -3,7 +3,8 @@
 The data have a fixed number of rows, with a mask for those in use. The output is warped by
 asinh((y - pivot) / scale), which is linear for a large scale and logarithmic for a small one. The lengths,
 the nugget and that scale maximize the posterior density, with the mean and the variance at their best values.
-The prior on the lengths is that of Hvarfner, Hellsten and Nardi (2024).
+The prior on the lengths has the mode of that of Hvarfner, Hellsten and Nardi (2024), and a third of its
+variance.
 """
 
 from typing import NamedTuple
@@ -16,6 +17,7 @@ from mcbo_jax.core.types import Mask
 from mcbo_jax.xla.arrays import product
 
 _WARPS = (1e3, 10.0, 3.0, 1.0, 0.3, 0.1, 0.01, 1e-4)  # the scales to choose from, in typical distances
+_WARP_COST = 4.0  # in log-likelihood, for each factor e by which the scale is smaller
 _OUTLIER = 1e4  # a value that many typical distances from the pivot is a penalty, and is cut back
 
 
@@ -62,7 +64,10 @@ def fitted(
     n, y = jnp.maximum(used.sum(dtype=y.dtype), 2), _centred(y, pivot)[0]
     warps = jnp.asarray(_WARPS, y.dtype)
     targets = jnp.arcsinh(y[:, None] / warps)
-    log_slopes = -0.5 * (used[:, None] * jnp.log(warps**2 + y[:, None] ** 2)).sum(axis=0)
+    # A value at the pivot counts as one at the next distance, or else it would reward any small scale.
+    squares = jnp.maximum(y**2, jnp.where(y != 0, y**2, 1).min())
+    log_slopes = -0.5 * (used[:, None] * jnp.log(warps**2 + squares[:, None])).sum(axis=0)
+    log_slopes += _WARP_COST * jnp.log(jnp.minimum(warps, 10))
     least = np.log(1e-7 if y.dtype == np.float64 else 1e-4)
     low, high = np.array([[-4.0] * d + [least], [4.0] * d + [1.0]], y.dtype)
     centre = np.array([2**0.5 + np.log(d) / 2 - 3] * d + [-3 if noisy else -12], y.dtype)  # the prior's mode
@@ -85,7 +90,7 @@ def fitted(
             .at[d]
             .set((w * eye).sum() * jnp.exp(at.logs[d]) / 2)
         )
-        gradient = jnp.nan_to_num(gradient) - (at.logs - centre) / np.array([3] * d + [9], y.dtype)
+        gradient = jnp.nan_to_num(gradient) - (at.logs - centre) / np.array([1] * d + [9], y.dtype)
         size = jnp.clip(jnp.abs(at.strides) * jnp.where(gradient * at.strides > 0, 1.3, 0.5), 0.03, 0.7)
         strides = jnp.where(gradient > 0, size, -size)
         return Hyperparameters(jnp.clip(at.logs + strides, low, high), strides, warps[best])

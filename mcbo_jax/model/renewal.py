@@ -9,6 +9,7 @@ from mcbo_jax.model.grid import Grid
 from mcbo_jax.model.ledger import Ledger
 
 _WALK, _SAMPLES, _MOST_LISTED = 24, 100_000, 200_000
+_MOST_KNOWN = 300  # after so many allowed points that are not new, the search gives up
 _MOST_FAILURES = 3  # of one point, before it is given up
 
 
@@ -32,13 +33,13 @@ class Renewal:
             return int(hashes[0]) not in taken and ledger.places(hashes)[0] < 0
 
         is_allowed = self.is_allowed or (lambda _: True)
-        if len(ledger.words) < self.grid.size:
+        if len(ledger.words) < self.grid.size and len(self.grid.free):
             nearby = self._walk(x, rng) if is_allowed(x) else self._retreat(x, anchors, rng)
-            tries = 200 if self.grid.size <= _MOST_LISTED else _SAMPLES
+            tries = 100 if self.grid.size <= _MOST_LISTED else _SAMPLES
             anywhere = (point for _ in range(tries // 100) for point in self.grid.sample(100, rng))
-            for point in itertools.chain(nearby, anywhere):
-                if is_allowed(point) and is_new(point):
-                    return point
+            points = filter(is_allowed, itertools.chain(nearby, anywhere))
+            if (point := next(filter(is_new, itertools.islice(points, _MOST_KNOWN)), None)) is not None:
+                return point
         return self._nearest_left(x, ledger, taken) if self.grid.size <= _MOST_LISTED else None
 
     def _walk(self, x: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:

@@ -6,6 +6,7 @@ import enum
 import functools
 import re
 import threading
+import uuid
 from collections.abc import Callable
 from concurrent.futures import Future
 
@@ -29,29 +30,34 @@ class Executable:
     Then a stored program is found without tracing. Otherwise it is found by its lowered text.
     """
 
+    _structure: Structure
+    _forms: list[tuple[tuple[int, ...], np.dtype]]
+
     def __init__(
         self, function: Callable[..., PyTree], operands: PyTree, options: PyTree, name: str | None
     ) -> None:
         leaves, structure = flattened(operands)
         forms = [jax.ShapeDtypeStruct(np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves]
-        self._compiled: Future[Callable[..., PyTree]] = Future()
         self._lower = functools.partial(self._lowered, function, structure, forms, options)
-        is_named = name is not None and _is_own(structure)
-        self._path = store.path_for(repr((name, options, str(structure), forms))) if is_named else None
-        lowered, found = None, self._path and store.read(self._path)
+        self._is_named = name is not None and _is_own(structure)
+        self._path = store.path_for(repr((name, options, str(structure), forms)))
+        # JAX's own persistent cache must never answer: what it has loaded is saved again without its kernels.
+        self._label = "mcbo_program" + (f"_{uuid.uuid4().hex}" if self._path else "")
+        lowered = None if self._is_named else self._lower()
+        if lowered is not None and self._path is not None:
+            text = lowered.as_text().replace(self._label, "")
+            self._path = store.path_for(repr((text, options, forms))) if _is_self_contained(text) else None
+        found = self._path and store.read(self._path)
         if found:
-            self._structure, self._forms = found[1]
+            self._structure, self._forms = found[1] or (self._structure, self._forms)
+            if b"lapack_" in found[0][0]:
+                _load_lapack()
+            work = functools.partial(_loaded, found[0])
         else:
-            lowered = self._lower()
-        if lowered is not None and not is_named and _is_self_contained(text := lowered.as_text()):
-            self._path = store.path_for(repr((text, options, forms)))
-            found = self._path and store.read(self._path)
-        self._is_named = is_named
+            work = functools.partial(self._compile, lowered or self._lower())
         self.outputs = self._structure.unflatten(jax.ShapeDtypeStruct(*form) for form in self._forms)
-        if found and b"lapack_" in found[0][0]:
-            _load_lapack()
-        work = functools.partial(_loaded, found[0]) if found else functools.partial(self._compile, lowered)
         self._was_stored = bool(found)
+        self._compiled: Future[Callable[..., PyTree]] = Future()
         threading.Thread(target=self._settle, args=(work,)).start()
 
     def __call__(self, *operands: PyTree) -> PyTree:
@@ -77,6 +83,7 @@ class Executable:
             outputs, self._structure = flattened(function(*structure.unflatten(leaves)))
             return outputs
 
+        mcbo_program.__name__ = self._label
         lowered = jax.jit(mcbo_program, compiler_options=options).lower(*forms)
         self._forms = [(form.shape, form.dtype) for form in lowered.out_info]
         return lowered

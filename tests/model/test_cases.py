@@ -263,7 +263,7 @@ def test_every_pairing_of_precisions(enabled):
         assert result.x.dtype == result.fun.dtype == np.float64
 
 
-@METHODS
+@pytest.mark.parametrize("method", [mcbo.AutoMCBO(surrogate=False), MCBO()], ids=["auto", "mcbo"])
 @given(
     lower=st.lists(st.floats(-1e6, 1e6, allow_subnormal=False), min_size=3, max_size=3),
     width=st.lists(st.sampled_from([0, 1e-9, 1, 1e5]), min_size=3, max_size=3),
@@ -285,7 +285,9 @@ def test_what_always_holds(method, lower, width, max_evals, failing, key):
         fun, lower, upper, host=True, vectorized=True, max_evals=max_evals, key=key, method=method
     )
     points, (x, f) = np.concatenate(asked), result.pareto()
-    assert max_evals - 100 < result.n_evals == len(points) <= max_evals
+    assert result.n_evals == len(points) <= max_evals
+    if result.n_evals <= max_evals - 100:  # a box this narrow holds few floats, and none is evaluated twice
+        assert max(width) <= 1e-9 and len(np.unique(points, axis=0)) == len(points)
     assert result.n_failed == np.isnan(values(points)[:, 0]).sum()
     assert ((points >= lower) & (points <= upper)).all()
     assert not has_nan(result)

@@ -112,7 +112,8 @@ def find_front(f: Objectives, counts: Mask, normalization: Normalization) -> Non
     and stretch the normalization. The logarithm keeps an extent that is too small from rejecting all.
     """
     u = jnp.log1p(jnp.maximum(normalization.units(f), 0))
-    u += (1.4e-7 if f.shape[1] <= 2 else 1.2e-4 * pressure(f.shape[1])) * row_sums(u)
+    rounding = max(1.4e-7, 32 * float(jnp.finfo(f.dtype).eps))  # cos(pi / 2) is negative in float32
+    u += (rounding if f.shape[1] <= 2 else 1.2e-4 * pressure(f.shape[1])) * row_sums(u)
     if f.shape[1] == 2:
         rows, on_front = front_order(u, counts)
         return NonDominated(rows, f[rows], on_front)

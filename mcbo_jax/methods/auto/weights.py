@@ -27,6 +27,7 @@ REVIEWS = Rhythm(
 )  # the first is early, since the first sample tells little of the front
 _NEIGHBOURS = 20
 _OUTLIER = 300  # a value further than this many medians from the ideal point does not set the extent
+_COLLAPSE = 1e-4
 
 
 def first_subproblems(
@@ -90,4 +91,6 @@ def _surveyed(
     frame = state.normalization._replace(ideal=lowest(pool.f, counts, state.normalization.ideal))
     found = find_front(pool.f, counts, frame)
     limit = outlier_limit(state.agents.f, ~has_failed(state.agents.violation), frame.ideal, _OUTLIER)
+    # If most agents sit at one end of the front, its other end is no outlier.
+    limit = jnp.where(limit < _COLLAPSE * frame.extent, frame.extent, limit)
     return found, fitted(frame, found.f, found.on_front, limit)

@@ -282,7 +282,7 @@ def test_the_covariance_becomes_the_inverse_hessian_of_an_ellipsoid(x64):
     d, n, rng = 6, 40, np.random.default_rng(0)
     root = np.linalg.qr(rng.normal(size=(d, d)))[0] * np.geomspace(1, 30, d)
     hessian, box = root @ root.T, Box(*np.outer([-50, 50, -0.5, 0.5], np.ones(d)))
-    swarms = covariance.first_swarms(Facts(n, d, np.dtype(float), 1), jnp.ones((1, d)))
+    swarms = covariance.first_swarms(Facts(n, d, np.dtype(float), 1), jnp.ones((1, d)), jnp.zeros(1, bool))
     swarms = swarms._replace(step_size=jnp.full(1, 0.3), population=jnp.full(1, 1.0))
 
     def generation(swarms, draws):
@@ -366,7 +366,9 @@ def test_the_gain_of_a_point_is_in_proportion_to_its_exact_hypervolume(m):
     new = np.float32(rng.dirichlet(np.ones(m), 12) * rng.uniform(0.3, 0.7, (12, 1)))
     population = bare_population(9, [0], [1])
     logs = jax.jit(
-        lambda f, y: gaussian_process.hypervolume_gain(f, jnp.ones(len(f), bool), population, 0.25)[0](y)
+        lambda f, y: gaussian_process.hypervolume_gain(f, jnp.ones(len(f), bool), population, 0.25)[0](
+            y, np.ones(1)
+        )
     )(front, new.T[:, None])
     volume = functools.partial(mcbo.metrics.hypervolume, ref=np.full(m, 1.25))
     ratios = np.exp(logs) / [volume(np.vstack([front, y])) - volume(front) for y in new]

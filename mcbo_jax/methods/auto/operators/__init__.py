@@ -3,6 +3,7 @@
 from mcbo_jax.methods.auto.operators import discrete
 from mcbo_jax.methods.auto.operators.base import Operator
 from mcbo_jax.methods.auto.operators.covariance import Covariance
+from mcbo_jax.methods.auto.operators.crowds import Crowds
 from mcbo_jax.methods.auto.operators.differences import Differences
 from mcbo_jax.methods.auto.operators.differential import Differential
 from mcbo_jax.methods.auto.operators.drift import Drift
@@ -22,6 +23,7 @@ OPERATORS: tuple[Operator, ...] = (
     *discrete.OPERATORS,
     Quadratic(),
     Covariance(),
+    Crowds(),
     Gradient(),
     Differences(),
     GaussianProcess(),

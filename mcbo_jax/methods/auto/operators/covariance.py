@@ -102,21 +102,39 @@ class Covariance(Operator[Swarms]):
     smoothing: float = 0.78  # the factor on its sense of ruggedness, for each wide generation with a gain
     single_rate: float = 0.3  # the chance that it takes one objective alone
 
+    stream: ClassVar[int] = 7  # of random numbers
+    stride: ClassVar[int] = 1  # its members take every so many rows
     least_share: ClassVar[float] = 0.3
     may_be_repaired: ClassVar[bool] = False
 
     def suits(self, problem: Facts) -> bool:
         return bool(problem.is_real.any()) and problem.n_agents >= 4 and problem.n_trials == problem.n_agents
 
+    def blocks(self, problem: Facts) -> tuple[int, int]:
+        """The number of swarms, and of the agents whose rows each draws its members from.
+
+        Where evaluations are cheap, the time of a step counts for more, and fewer swarms share the same rows.
+        """
+        n = min(max(problem.n_agents // (25 if models_objectives(problem) else 50), 1), _MOST_SWARMS)
+        return n, min(problem.n_agents // n, 50)
+
+    def explorers(self, n: int) -> Array:
+        """Half of the swarms, and the first two, start large and mostly wide.
+
+        The others refine, often at an end of the front.
+        """
+        return jnp.arange(n) < max(n // 2, 2)
+
     def places(self, problem: Facts) -> int:
-        return math.prod(_blocks(problem))
+        return self.stride * math.prod(self.blocks(problem))
 
     def floats(self, problem: Facts) -> int:
         d = problem.n_variables
-        return 2 * _blocks(problem)[0] * d * (d if d <= _MOST_FOR_FULL_COVARIANCE else 1)
+        return 2 * self.blocks(problem)[0] * d * (d if d <= _MOST_FOR_FULL_COVARIANCE else 1)
 
     def init(self, population: Population) -> Swarms:
-        return first_swarms(population.facts, population.agents.x[: _blocks(population.facts)[0]])
+        n = self.blocks(population.facts)[0]
+        return first_swarms(population.facts, population.agents.x[:n], self.explorers(n))
 
     def share(self, state: Swarms, population: Population, success: Array, best_gain: Array) -> Number:
         """On a rugged problem a swarm gains only after a long search, so it gets more as the others cease to."""
@@ -125,16 +143,19 @@ class Covariance(Operator[Swarms]):
 
     def propose(self, state: Swarms, population: Population, parents: Parents, draws: Draws) -> Positions:
         facts = population.facts
-        members = sampled(
-            state, population.box, draws.normal[: self.places(facts)].reshape(*_blocks(facts), -1)
+        normal = draws.normal[: self.places(facts) : self.stride].reshape(*self.blocks(facts), -1)
+        members = jnp.where(
+            facts.is_ordered, sampled(state, population.box, normal), state.consensus[:, None]
         )
-        return jnp.where(facts.is_ordered, members, state.consensus[:, None]).reshape(-1, facts.n_variables)
+        return jnp.repeat(members.reshape(-1, facts.n_variables), self.stride, axis=0)
 
     def update(self, state: Swarms, population: Population, trials: Trials, outcome: Outcome) -> Swarms:
         facts, context, problems = population.facts, population.context, population.subproblems
 
         def learned(swarms: Swarms) -> Swarms:
-            rows = by_parent(trials, outcome.own, self.places(facts)).reshape(_blocks(facts))
+            rows = by_parent(trials, outcome.own, self.places(facts))[:: self.stride].reshape(
+                self.blocks(facts)
+            )
             # A member that was drawn before its swarm's last start, or long ago, would mislead it.
             drawn = (rows >= 0) & (
                 trials.step[rows] >= jnp.maximum(swarms.started, context.step - 2)[:, None]
@@ -147,7 +168,7 @@ class Covariance(Operator[Swarms]):
         def next_generations(swarms: Swarms) -> Swarms:
             n, leaders = len(swarms.path), problems.leaders(population.agents)
             uniform = context.source.quick_uniform(
-                7, (n, 4 + facts.n_objectives + facts.n_variables), facts.dtype
+                self.stream, (n, 4 + facts.n_objectives + facts.n_variables), facts.dtype
             )
 
             def one(swarm: Swarms, uniform: Array, explorer: Array) -> Swarms:
@@ -161,26 +182,17 @@ class Covariance(Operator[Swarms]):
                 after = after._replace(generation=jax.tree.map(jnp.zeros_like, swarm.generation))
                 return select(_is_complete(swarm), after, swarm)
 
-            return jax.vmap(one)(swarms, uniform, _explorers(n))
+            return jax.vmap(one)(swarms, uniform, self.explorers(n))
 
         return when(outcome.own.any() | ~_have_started(state), learned, state)
 
 
-def _blocks(problem: Facts) -> tuple[int, int]:
-    """The number of swarms, and of the agents whose rows each draws its members from.
-
-    Where evaluations are cheap, the time of a step counts for more, and fewer swarms share the same rows.
-    """
-    n = min(max(problem.n_agents // (25 if models_objectives(problem) else 50), 1), _MOST_SWARMS)
-    return n, min(problem.n_agents // n, 50)
-
-
-def first_swarms(problem: Facts, x: Positions) -> Swarms:
+def first_swarms(problem: Facts, x: Positions, explorers: Mask) -> Swarms:
     """Each at one of these points, as if it had run away: it stalls at once, and so draws its first start."""
     (n, d), m, dtype = x.shape, problem.n_objectives, x.dtype
     zero, unit = jnp.zeros(n, dtype), jnp.broadcast_to(_unit(problem), (n, *_unit(problem).shape))
     generation = Generation(jnp.zeros((n, len(Sums._fields)), dtype), 0 * x, 0 * unit)
-    largest = zero + _smallest(d) * jnp.where(_explorers(n), 2.5, 1)
+    largest = zero + _smallest(d) * jnp.where(explorers, 2.5, 1)
     return Swarms(
         weights=jnp.full((n, m), 1 / m, dtype),
         sharpness=zero,
@@ -304,14 +316,6 @@ def _has_stalled(units: Units, swarm: Swarms, leaders: Leaders) -> Array:
         variance > least**2 - 1e-5 * sums.squared_gaps / sums.members
     )  # false for NaN too
     return ~sound | (swarm.idle > 40 + len(swarm.path))
-
-
-def _explorers(n: int) -> Array:
-    """Half of the swarms, and the first two, start large and mostly wide.
-
-    The others refine, often at an end of the front.
-    """
-    return jnp.arange(n) < max(n // 2, 2)
 
 
 def _is_wide(swarm: Swarms) -> Array:

@@ -25,6 +25,7 @@ from mcbo_jax.core.kriging import Hyperparameters, Posterior
 from mcbo_jax.core.normalization import lowest, reach, typical
 from mcbo_jax.core.types import (
     Mask,
+    Number,
     Objectives,
     Points,
     Positions,
@@ -48,7 +49,10 @@ from mcbo_jax.xla.platform import stored, when
 
 _MOST_VARIABLES, _MOST_OBJECTIVES, _MOST_CONSTRAINTS = 64, 8, 32
 _MOST_FITTED = 128  # the points that set the hyperparameters
-_CANDIDATES, _ELITE, _ROUNDS, _DRAWS = 192, 12, 6, 8
+_CANDIDATES, _ELITE, _ROUNDS, _DRAWS = 192, 12, 6, 6
+# Hopeful draws, in standard deviations, with their weights. Without them, a model that is too sure of itself
+# would never look far from its data.
+_TAILS = {-2.5: 0.02, -6.0: 0.002}
 
 
 class _Data(NamedTuple):
@@ -61,7 +65,11 @@ class _Data(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class GaussianProcess(Operator[Hyperparameters]):
     prior: float = 0.0
-    margin: float = 0.25  # the reference point lies this many extents beyond the front
+    margin: float = 0.25  # the reference point lies this many extents beyond the front,
+    early_margin: float = (
+        25.0  # and this many over the number of points more, since a young front is too short
+    )
+    caution: float = 3.0  # the power of the chance to be feasible
 
     def suits(self, problem: Facts) -> bool:
         sizes = problem.n_variables, problem.n_objectives, problem.n_constraints
@@ -126,17 +134,19 @@ class GaussianProcess(Operator[Hyperparameters]):
         known = unwarped(predicted(data.x)[0]) if facts.noisy else data.y[:m]
         f = jnp.concatenate([known, unwarped(believed)], axis=1).T
         counts = jnp.concatenate([data.feasible, waiting & (chance > -0.7)])
-        gain, on_front = hypervolume_gain(f, counts, population, self.margin)
+        margin = self.margin + self.early_margin / jnp.isfinite(data.y[-1]).sum(dtype=f.dtype).clip(15)
+        gain, on_front = hypervolume_gain(f, counts, population, margin)
         normal = population.context.source.quick_normal(10, (m, _DRAWS // 2, 1), facts.dtype)
-        normal = jnp.concatenate([normal, -normal], axis=1) / jnp.sqrt(
-            (normal**2).mean(axis=1, keepdims=True)
-        )
+        normal /= jnp.sqrt((normal**2).mean(axis=1, keepdims=True))
+        tails = jnp.broadcast_to(jnp.asarray(list(_TAILS), facts.dtype)[:, None], (m, len(_TAILS), 1))
+        normal = jnp.concatenate([normal, -normal, tails], axis=1)
+        odds = np.float32([1 / _DRAWS] * _DRAWS + list(_TAILS.values()))
         seen = _features(population, jnp.concatenate([data.x, pending]))[0]
 
         def score(x: Positions) -> Array:
             mean, deviation, chance = predicted(x)
-            value = chance + jnp.where(
-                counts.any(), gain(unwarped(mean[:, None] + deviation[:, None] * normal)), 0
+            value = self.caution * chance + jnp.where(
+                counts.any(), gain(unwarped(mean[:, None] + deviation[:, None] * normal), odds), 0
             )
             features = _features(population, x)[0]
             value -= 1e4 * (_squared(features, seen).min(axis=1) < (0 if facts.noisy else 1e-7))
@@ -161,9 +171,11 @@ class GaussianProcess(Operator[Hyperparameters]):
 
 
 def hypervolume_gain(
-    f: Objectives, counts: Mask, population: Population, margin: float
-) -> tuple[Callable[[Array], Array], Mask]:
-    """The logarithm of the mean gain, as a function of draws of shape (m, draws, points); and the front of f."""
+    f: Objectives, counts: Mask, population: Population, margin: Number
+) -> tuple[Callable[[Array, np.ndarray], Array], Mask]:
+    """The logarithm of the mean gain, as a function of draws of shape (m, draws, points) and their weights;
+    and the front of f.
+    """
     m = f.shape[1]
     ideal = lowest(f, counts, jnp.zeros_like(f[0]))
     spread = typical(f, counts, ideal, 0.5)
@@ -188,9 +200,9 @@ def hypervolume_gain(
 
     best = jnp.where(counts[:, None], reached(f.T), 0).max(axis=0, initial=0)
 
-    def gain(y: Array) -> Array:
+    def gain(y: Array, odds: np.ndarray) -> Array:
         s = reached(y)
-        mean = product((jnp.maximum(s, best) ** m - best**m).sum(axis=0), mass) / (n * len(s))
+        mean = product((odds[:, None, None] * (jnp.maximum(s, best) ** m - best**m)).sum(axis=0), mass) / n
         # Where no draw gains, the search is led by how near the first draw comes.
         return jnp.where(
             mean > 1e-12, jnp.log(mean), -30 + jnp.arcsinh(10 * (s[0] - best).max(axis=1))
