@@ -2,12 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 QUICK := tests/core tests/xla tests/methods/auto/test_operators.py tests/model/test_outputs.py tests/test_metrics.py
 
-.PHONY: demo test check lint docs outputs notebooks
+.PHONY: demo test test-all check lint docs outputs notebooks
 
 demo: .venv/.base
 	$(BIN)/python -m mcbo_jax uf7 --plot front.png
 
 test: .venv/.dev
+	$(BIN)/python -m pytest -n auto --dist worksteal -m "not long"
+
+test-all: .venv/.dev
 	$(BIN)/python -m pytest -n auto --dist worksteal
 
 check: lint

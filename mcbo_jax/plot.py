@@ -273,8 +273,9 @@ def heatmap(
     Examples:
         >>> import mcbo_jax as mcbo
         >>> problem, method = mcbo.problems.get("p1"), mcbo.MCBO()
-        >>> found = mcbo.sweep(problem, {"sigma": [2, 4]}, method=method, n_steps=5, reduce=lambda r:
-        r.fun.mean()) >>> heatmap(found).get_xlabel() 'sigma'
+        >>> mean = lambda result: result.fun.mean()
+        >>> heatmap(mcbo.sweep(problem, {"sigma": [2, 4]}, method=method, n_steps=5, reduce=mean)).has_data()
+        True
     """
     if not isinstance(sweep, Sweep) or sweep.figures is None or len(sweep.grid) not in (1, 2):
         raise ValueError(

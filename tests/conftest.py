@@ -21,6 +21,8 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 # For the same reason, every program is compiled as the small ones are anyway.
 os.environ["XLA_FLAGS"] = " ".join(f"--{k}={str(v).lower()}" for k, v in options(Effort.QUICK).items())
 os.environ["MCBO_JAX_CACHE"] = str(ROOT / ".jax_cache" / "programs")
+jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's deep stacks slow the lowering
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 gc.set_threshold(100_000, 20, 50)  # tracing makes millions of objects, few of them in cycles
 OPTIMIZED = {}  # programs, kept apart because their last bits differ

@@ -30,7 +30,9 @@ RELEASED = sorted((ROOT / "tests" / "data" / "released_manual").glob("*/*.md"))
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES + RELEASED if blocks(page)],
+    list(
+        {tuple(blocks(page)): page for page in RELEASED + PAGES if blocks(page)}.values()
+    ),  # each program once
     ids=lambda page: f"{page.parent.name}/{page.name}",
 )
 def test_code_blocks(page, tmp_path, monkeypatch, child_env):
@@ -113,18 +115,24 @@ def has_a_picture(notebook):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
-def test_notebooks(path, tmp_path, child_env):
+def test_notebooks(path):
     assert has_a_picture(nbformat.read(path, as_version=4))
     assert path.stat().st_size < 500_000  # one holds an animation
     assert not re.search(
         r"/(home|Users|root|work|tmp)/\w+/|site-packages", re.sub(r'"image/png": ".*', "", path.read_text())
     )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
+def test_notebooks_run(path, tmp_path, child_env):
     executed = runpy.run_path(ROOT / "notebooks" / "execute.py")["executed"]
     assert has_a_picture(
         executed(path, tmp_path, env={k: v for k, v in child_env.items() if k != "MPLBACKEND"})
     )
 
 
+@pytest.mark.long
 def test_the_papers_figures(tmp_path, child_env):
     code = "import runpy, sys; sys.path.insert(0, sys.argv.pop(1)); runpy.run_module('paper', run_name='__main__')"
     printed = python(code, child_env, ROOT / "benchmarks", "--small", "--out", tmp_path)

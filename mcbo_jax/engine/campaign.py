@@ -51,7 +51,7 @@ class Campaign:
 
     @property
     def step(self) -> int:
-        return int(self.state.step)
+        return int(np.asarray(self.state.step))
 
     @property
     def size(self) -> int:
@@ -179,8 +179,8 @@ class Campaign:
         if state.memory is not None and len(self.queue.rows(FINISHED)):
             state = self.view().state
         outlook = self.engine.outlook(row, trials.x[self.queue.rows(PENDING)])
-        new = jax.device_get(
-            self.engine.ask(self.run, state.replace(step=np.asarray(step, np.int32)), outlook)
+        new = jax.tree.map(
+            np.asarray, self.engine.ask(self.run, state.replace(step=np.asarray(step, np.int32)), outlook)
         )
         self._extend(tables.take(new, [row]) if one_by_one else new)
         return bool(len(new.x))

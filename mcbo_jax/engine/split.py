@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from mcbo_jax.core.stopping import INTERVAL
 from mcbo_jax.core.types import Trials
@@ -23,6 +23,7 @@ from mcbo_jax.engine.state import State
 from mcbo_jax.model.evaluation import Values
 from mcbo_jax.model.objective import Objective
 from mcbo_jax.xla.packing import Packed
+from mcbo_jax.xla.platform import select
 from mcbo_jax.xla.traces import Traced
 from mcbo_jax.xla.tracing import PyTree, Table
 
@@ -66,7 +67,9 @@ class SplitEngine(PieceEngine):
             first = _blank(like, len(trials.x))
             state = begin.prepare(pool, setup, state, trials, first)[0]
             state = jax.tree.map(lambda form: np.zeros(form.shape, form.dtype), state)
-            self._turn.prepare(pool, *self._operands(setup, state))
+            operands = self._operands(setup, state)
+            self._turn.prepare(pool, *operands)
+            self.own_program(_review).prepare(pool, *operands[:2])
             self._objective.prepare(pool, objective, trials.x, words)
             self.finisher().prepare(pool, self.steady(setup), state)
 
@@ -89,15 +92,23 @@ class SplitEngine(PieceEngine):
         operands = self._operands(setup, state)
         carried, asked, blank = turn(*operands)
         records, rows, is_going = [], {}, bool(self.going(state))
+        review = self.job.plan.traits.review
+        assert review is not None
         with turn.rules():
             take_turn, evaluate = _flat(turn, *operands), _flat(self._objective, setup.objective, *asked)
+            take_review = _flat(self.own_program(_review), *operands[:2])
             given, numbers = jax.device_put((operands[0].buffers, jax.tree.leaves(setup.objective)))
-            buffers, points, tells = carried.buffers, jax.tree.leaves(asked), jax.device_put(np.array(True))
+            tells, only_asks = jax.device_put((np.array(True), np.array(False)))
+            buffers, points = carried.buffers, jax.tree.leaves(asked)
             a, b = len(buffers), len(buffers) + len(points)
             for step in range(start, stop + 1):
                 if step > first and is_going:
-                    outputs = take_turn(*given, *buffers, *evaluate(*numbers, *points), tells)
-                    buffers, points, rows[step] = outputs[:a], outputs[a:b], outputs[b:]
+                    values = evaluate(*numbers, *points)
+                    outputs = take_turn(*given, *buffers, *values, tells)
+                    rows[step] = outputs[b:]
+                    if review.rhythm.is_due(step):
+                        outputs = take_turn(*given, *take_review(*given, *outputs[:a]), *values, only_asks)
+                    buffers, points = outputs[:a], outputs[a:b]
                     if setup.tol is not None and step % INTERVAL == 0:
                         is_going = bool(self.going(Packed(carried.form, buffers).unpacked()[0]))
                 if step in marks:
@@ -157,13 +168,16 @@ def _turn(
 ) -> tuple[Packed, tuple[Array, Array | None], Rows | None]:
     setup, (state, trials) = given.unpacked(), carried.unpacked()
 
-    def told(state: State) -> State:
-        return steps.learn(plan, setup, state, trials, _whole(values)).state
-
     rows = steps.shown(plan, steps.graded(plan, setup, state, trials.x, _whole(values))[0]) if keep else None
-    state = lax.cond(tells, told, lambda same: same, state)
+    # A branch would cost more than the step, since XLA copies each array of the state into it.
+    state = select(tells, steps.tell(plan, setup, state, trials, _whole(values)).state, state)
     trials = steps.ask(plan, setup, state)
     return Packed.of((state, trials)), (trials.x, steps.words(plan, state, len(trials.x))), rows
+
+
+def _review(plan: Plan, given: Packed, carried: Packed) -> Packed:
+    state, trials = carried.unpacked()
+    return Packed.of((steps.review(plan, given.unpacked(), state), trials))
 
 
 def _record(plan: Plan, setup: Setup, carried: Packed, record: Traced) -> PyTree:

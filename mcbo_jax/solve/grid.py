@@ -191,6 +191,8 @@ def _stored(whole: Sweep | None, part: Sweep, rows: np.ndarray, shape: tuple[int
         _check_size(limits.tree_bytes(part) // len(rows), math.prod(shape))
         whole = map_points(lambda leaf: np.zeros(shape + leaf.shape[1:], _roomy(leaf.dtype)), part)
     assert whole is not None
+    if whole.noise is None:  # a file of version 3 has none
+        part = dataclasses.replace(part, noise=None)
     forms = [
         [
             (jax.tree_util.keystr(path), np.shape(leaf)[lead:])

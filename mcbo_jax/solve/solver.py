@@ -100,10 +100,12 @@ class Solver:
             engine = self._engine(None, words)
             job, origin = engine.job, origin_of(engine.job, words)
             if is_split(job):
-                return _delivered(engine, self._split_engine(engine).start(words, origin, None).states[0])
+                return self._own(
+                    _delivered(engine, self._split_engine(engine).start(words, origin, None).states[0])
+                )
             (state,) = engine.first_states(words, origin, None)
             if job.problem.fun is not None:
-                return self._step(engine, state)
+                return self._own(self._step(engine, state))
             if job.plan.n_first:
                 return _delivered(engine, state)
             if job.traced:  # f0 covers the first sample
@@ -179,7 +181,7 @@ class Solver:
             _report(
                 campaign, state.asked, told, tables.told(Reader.of(problem), values, len(told), campaign.form)
             )
-            return _settled(campaign)
+            return self._own(_settled(campaign))
 
     def step(self, state: State) -> State:
         """Ask, evaluate with the problem's `fun`, and tell.
@@ -237,6 +239,12 @@ class Solver:
                 campaign.report(rows, engine.evaluate(campaign.state, trials))
         return _settled(campaign)
 
+    def _own(self, state: State) -> State:
+        """A state that this solver has made needs no check when it comes back."""
+        if not is_traced(state):
+            self._known_forms.add(_form(state))
+        return state
+
     def _split_engine(self, engine: StepwiseEngine) -> SplitEngine:
         if self._split is None or self._split.job is not engine.job:
             self._split = SplitEngine(engine.job)
@@ -249,9 +257,7 @@ class Solver:
                 f"Expected a state from init, got {type(state).__name__}. ask returns (x, state)."
             )
         engine = self._engine(state, *others)
-        bounds = None if is_traced(state.bounds) else np.asarray(state.bounds).tobytes()
-        leaves, structure = flattened(state.memory)
-        form = structure, tuple(map(np.shape, leaves)), state.description, bounds
+        form, structure = _form(state), flattened(state.memory)[1]
         is_known = form in self._known_forms and not engine.job.traced
         if not is_known:
             check_same_space(engine.job, state, may_widen=True)
@@ -274,6 +280,12 @@ class Solver:
                 return engine
             self._engines[dtype] = self._engines[engine.job.plan.facts.dtype] = engine
         return self._engines[dtype]
+
+
+def _form(state: State) -> object:
+    leaves, structure = flattened(state.memory)
+    bounds = None if is_traced(state.bounds) else np.asarray(state.bounds).tobytes()
+    return structure, tuple(map(np.shape, leaves)), state.description, bounds
 
 
 def _step(plan: Plan, setup: Setup, state: State) -> State:

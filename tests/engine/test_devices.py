@@ -46,6 +46,33 @@ def test_four_devices_agree_with_one(child_env):
     assert python(FOUR_DEVICES, child_env).count("agrees") == 6
 
 
+COLUMNS = """
+import sys, jax
+jax.config.update("jax_num_cpu_devices", 4)
+from mcbo_jax import *
+from helpers import *
+
+def solve(count, d=2048, **options):
+    fun = lambda x: jnp.stack([(x**2).mean(), ((x - 1) ** 2).mean()])
+    result = minimize(fun, np.zeros(d), 1, n_agents=512, devices=jax.devices()[:count], **options)
+    x = np.asarray(result.x)
+    np.testing.assert_allclose(result.fun, np.stack([(x**2).mean(1), ((x - 1) ** 2).mean(1)], 1), rtol=1e-4)
+    return result
+
+first = solve(4, n_steps=5, checkpoint=sys.argv[1])
+assert {shard.data.shape for shard in first.state.memory.archive.members.x.addressable_shards} == {(1024, 512)}
+batch = dict(method=MCBO(batch_size=50), d=2050)  # four devices do not divide these columns
+short = solve(4, n_steps=2, checkpoint=sys.argv[1] + "2", **batch)
+assert not short.x.is_fully_replicated
+longer = solve(2, n_steps=4, checkpoint=sys.argv[1] + "2", **batch)
+np.testing.assert_allclose(longer.x, solve(1, n_steps=4, **batch).x, atol=5e-3)
+"""
+
+
+def test_devices_share_the_columns_and_a_checkpoint_goes_on_with_fewer(child_env, tmp_path):
+    python(COLUMNS, child_env, tmp_path / "run.npz")
+
+
 WORKER = """
 import sys, jax
 rank, port, folder, steps = int(sys.argv[1]), sys.argv[2], sys.argv[3], int(sys.argv[4])
@@ -65,6 +92,10 @@ assert_identical(resumed.x, minimize(problem, n_steps=steps, **options).x)
 grid = dict(problem=problem, grid={"sigma": [1, 2]}, n_runs=50, n_steps=5)
 spread = sweep(**grid, checkpoint=folder + "/sweep.npz", **options)
 np.testing.assert_allclose(spread.x, sweep(**grid, **{**options, "devices": None}).x, atol=1e-4)
+wide = dict(options, n_agents=512, method=MCBO(batch_size=20), checkpoint=folder + "/wide.npz")
+for k in (1, 2):
+    shared = minimize(lambda x: b(x[:3]), np.zeros(2048), 1, n_steps=k, **wide)
+np.testing.assert_allclose(shared.fun, b_rows(np.asarray(shared.x)[:, :3]), rtol=1e-4, atol=1e-6)
 print(resumed.n_steps, float(np.sum(resumed.x)))
 """
 

@@ -109,6 +109,7 @@ def test_hundreds_of_variables():
     assert jax.grad(loss)(1.0) == pytest.approx(CHEBYSHEV[::4].mean(), rel=0.01)
 
 
+@pytest.mark.long
 def test_the_ends_of_a_front_with_hundreds_of_variables():
     """An objective is level at its own end, and the whole frame of the default method follows the ends."""
     d, axes = 200, np.geomspace(1, 10, 200, dtype=np.float32)

@@ -47,7 +47,9 @@ def test_keep_in_compiled_pieces_with_tol_and_runs():
     np.testing.assert_array_equal(np.isfinite(runs.evaluated.fun).all(axis=2).sum(axis=1), runs.n_evals)
 
 
-@pytest.mark.parametrize(("n_earlier", "method"), [(300, None), (300, MCBO()), (7, MCBO())])
+@pytest.mark.parametrize(
+    ("n_earlier", "method"), [(300, mcbo.AutoMCBO(surrogate=False)), (300, MCBO()), (7, MCBO())]
+)
 def test_earlier_points_are_not_evaluated_again(n_earlier, method):
     rng, fun = np.random.default_rng(0), counted()
     x0 = rng.uniform(-2, 2, (n_earlier, 3))

@@ -174,7 +174,7 @@ import mcbo_jax as mcbo
 folder = sys.argv[1]
 def fun(x):
     hangs = len(os.listdir(folder + "/calls")) >= 5 and not os.path.exists(folder + "/mended")
-    open(f"{folder}/{'hung' if hangs else 'calls'}/{os.getpid()} {x[0]} {x[1]}", "x").close()
+    open(f"{folder}/{'hung' if hangs else 'calls'}/{os.getpid()} {x[0]} {x[1]} {x[2]}", "x").close()
     time.sleep(99 * hangs)
     return [x @ x, (x - 1) @ (x - 1)]
 mcbo.minimize(fun, [-2] * 3, 2, host=True, n_agents=10, n_steps=2, workers=2, checkpoint=folder + "/run.npz")

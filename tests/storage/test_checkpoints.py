@@ -1,4 +1,5 @@
 import collections
+import dataclasses
 import io
 import signal
 import subprocess
@@ -70,11 +71,11 @@ def test_an_error_at_call_700_loses_nothing(path, error):
     options = {"host": True, "n_steps": 9, "method": MCBO(), "record": lambda x, f: f.mean()}
     with pytest.raises(error):
         minimize(fun, LOWER, UPPER, checkpoint=path, **options)
-    assert load(path).n_evals == 600
+    assert load(path).n_evals == 699
     assert_identical(
         minimize(fun, LOWER, UPPER, checkpoint=path, **options), minimize(b_host, LOWER, UPPER, **options)
     )
-    assert len(calls) == 700 + 400
+    assert len(calls) == 700 + 301
 
 
 def test_ctrl_c_in_a_compiled_run(path, child_env):
@@ -96,7 +97,8 @@ mcbo_jax.minimize(b, LOWER, UPPER, method=mcbo_jax.MCBO(), n_agents=10, n_steps=
     finally:
         child.kill()
     saved = load(path)
-    assert_identical(saved, minimize(b, LOWER, UPPER, **{**SMALL, "n_steps": int(saved.n_steps)}))
+    unbroken = minimize(b, LOWER, UPPER, **{**SMALL, "n_steps": int(saved.n_steps)})
+    assert_identical(saved, dataclasses.replace(unbroken, status=np.int32(mcbo.Status.RUNNING)))
 
 
 KILLED = """
@@ -112,7 +114,7 @@ def fun(x, calls=[]):
 for delay in sys.stdin:  # JAX has no threads yet, so a fork is safe, and it saves the imports
     started, running = os.pipe()
     if not (child := os.fork()):
-        mcbo_jax.minimize(fun, [-2] * 3, 2, host=True, method=mcbo_jax.MCBO(), n_agents=10, n_steps=600, checkpoint=sys.argv[1])
+        mcbo_jax.minimize(fun, [-2] * 3, 2, host=True, method=mcbo_jax.MCBO(), n_agents=10, n_steps=300, checkpoint=sys.argv[1])
         os._exit(0)
     os.close(running)
     os.read(started, 1)
@@ -124,7 +126,7 @@ for delay in sys.stdin:  # JAX has no threads yet, so a fork is safe, and it sav
 
 def test_twenty_kills(path, child_env):
     options, pipes = (
-        {"host": True, **SMALL, "n_steps": 600},
+        {"host": True, **SMALL, "n_steps": 300},
         {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE},
     )
     unbroken, steps = minimize(b_host, LOWER, UPPER, **options), []

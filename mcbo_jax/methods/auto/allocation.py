@@ -40,13 +40,17 @@ def in_turns(shares: Array, least: Array | np.ndarray, uniform: Array) -> Array:
 
 
 def allocate(
-    operators: Sequence[Operator], state: AutoState, population: Population, uniform: Array
+    operators: Sequence[Operator], state: AutoState, population: Population, parents: Indices, uniform: Array
 ) -> Indices:
     """The operator of each row, from a uniform draw for each."""
     facts = population.facts
     turns = population.context.source.quick_uniform(6, (len(operators),), facts.dtype)
     least = np.array([operator.least_share for operator in operators], facts.dtype)
-    chosen = choose(stored(in_turns(shares(operators, state, population), least, turns)), uniform)
+    earned = stored(in_turns(shares(operators, state, population), least, turns))
+    chosen = choose(earned, uniform)
+    if (unconstrained := population.subproblems.unconstrained) is not None:
+        # Swarms and models do not start from the parent, and would leave these agents without offspring.
+        chosen = jnp.where(unconstrained[parents], choose(earned * (least == 0), uniform), chosen)
     for i, operator in enumerate(operators):
         if operator.prior and (places := operator.places(facts)) < len(uniform):
             chosen = jnp.where((chosen == i) & (lax.iota(np.int32, len(uniform)) >= places), 0, chosen)

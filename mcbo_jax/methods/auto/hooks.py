@@ -26,7 +26,7 @@ def _traits(method: AutoMCBO, facts: Facts) -> Traits:
         working_rows=3 * held + 3 * n,
         other_floats=sum(operator.floats(facts) for operator in operators),
         gradients=sum(operator.jacobians(facts) for operator in operators),
-        effort=Effort.FRUGAL if n > 512 or facts.surrogate else Effort.QUICK,
+        effort=Effort.FRUGAL if n > 512 else Effort.QUICK,
         confines=True,
         explores=True,
         averages=True,

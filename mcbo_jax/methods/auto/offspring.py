@@ -27,12 +27,13 @@ def bred(operators: Sequence[Operator], state: AutoState, population: Population
         source.quick_normal(_NORMAL, (n, d), facts.dtype),
     )
     draws, picks = Draws(*uniform[:5], coins, normal), jnp.stack(uniform[5:], axis=1)  # type: ignore[call-arg]
-    makers, rows = allocate(operators, state, population, lot), lax.iota(np.int32, n)
-    is_local = local < jnp.asarray([operator.neighbour_rate for operator in operators], facts.dtype)[makers]
+    rows = lax.iota(np.int32, n)
     index, x = rows, population.agents.x
     if n != facts.n_agents:  # the agents take turns
         index = (rows * facts.n_agents // n + 37 * (context.step % facts.n_agents)) % facts.n_agents
         x = x[index]
+    makers = allocate(operators, state, population, index, lot)
+    is_local = local < jnp.asarray([operator.neighbour_rate for operator in operators], facts.dtype)[makers]
 
     def row_by_row(
         index: Indices, x: Positions, makers: Indices, is_local: Mask, picks: Array, draws: Draws

@@ -45,10 +45,12 @@ def test_an_objective_that_spans_nine_decades():
     assert all(f[:, 1].min() <= 1.1 for f in fronts(fun, [1e-9, -1, -1], [1, 1, 1], 10_000))
 
 
+@pytest.mark.long
 def test_a_generous_box():
     assert all(solved(f) for f in fronts(b_rows, [0] * 3, 1e12, 50_000, n_runs=10))
 
 
+@pytest.mark.long
 def test_weights_that_sum_to_one():
     ends = np.random.default_rng(0).dirichlet(np.ones(30), 2)
 
@@ -61,6 +63,7 @@ def test_weights_that_sum_to_one():
     assert median_igd(fronts(fun, [0] * 30, 1, 50_000, n_runs=1)) < 0.03
 
 
+@pytest.mark.long
 def test_thirty_variables_that_must_rise():
     assert median_igd(fronts(rising, [0] * 30, 1, 20_000)) < 0.03
 
@@ -85,7 +88,8 @@ def test_a_front_behind_a_wide_infeasible_ring():
 
 
 def test_three_hundred_evaluations():
-    assert median_igd(fronts(lambda x: b_rows(x) / 2, [-2] * 6, 2, 300, n_runs=5)) < 0.2
+    found = fronts(lambda x: b_rows(x) / 2, [-2] * 6, 2, 300, n_runs=5, method=AutoMCBO(surrogate=False))
+    assert median_igd(found) < 0.2
 
 
 @pytest.mark.parametrize("budget", [1, 50])

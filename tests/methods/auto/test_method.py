@@ -39,6 +39,7 @@ def test_shifted_variables():
 @pytest.mark.parametrize(
     ("name", "limit"), [("zdt4", 0.006), ("dtlz1", 0.025), ("dtlz3", 0.07), ("zdt3", 0.006), ("dtlz5", 0.006)]
 )
+@pytest.mark.long
 def test_local_disconnected_and_degenerate_fronts(name, limit):
     problem = mcbo.problems.get(name)
     result = mcbo.minimize(problem, n_runs=3)
@@ -96,6 +97,7 @@ def test_few_agents(n, m):
 
 
 @pytest.mark.parametrize("name", ["zdt1", "dtlz2"])
+@pytest.mark.long
 def test_many_agents_give_a_finer_front(name):
     problem = mcbo.problems.get(name, n_var=4)
     f = mcbo.minimize(problem, n_agents=3000, n_steps=60).pareto()[1]

@@ -47,6 +47,7 @@ def test_each_evaluation_has_its_own_key_and_a_greedy_method_is_warned_of():
     assert len(np.unique((kept.fun - b_rows(kept.x)).round(4), axis=0)) == 60
 
 
+@pytest.mark.long
 def test_a_thousand_variables_in_two_hundred_steps():
     rng = np.random.default_rng(0)
     matrix = (np.linalg.qr(rng.normal(size=(1000, 1000)))[0] * np.geomspace(1, 10, 1000)).T.astype(np.float32)
@@ -60,6 +61,7 @@ def test_a_thousand_variables_in_two_hundred_steps():
     assert result.n_grads == 200 * 25
 
 
+@pytest.mark.long
 def test_a_few_stiff_and_rippled_variables_do_not_hold_up_the_many():
     centre = np.random.default_rng(0).uniform(-2, 2, 2000).astype(np.float32)
 

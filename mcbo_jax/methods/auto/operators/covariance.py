@@ -272,7 +272,7 @@ def adapted(rules: Covariance, swarm: Swarms, box: Box) -> Swarms:
     mu, shift = jnp.maximum(mass**2 / jnp.maximum(sums.squares, 1e-9), 1), swarm.generation.shift / mass
     haste = 1 if factor.ndim == 2 else (d + 2) / 3  # a diagonal has fewer numbers to learn
     c_path, c_one = (mu + 2) / (mu + d + 5), haste * 2 / ((d + 1.3) ** 2 + mu)
-    c_mu = jnp.minimum(haste * 2 * (mu - 1.75 + 1 / mu) / ((d + 2) ** 2 + mu), 0.6) / mass
+    c_mu = jnp.minimum(haste * 2 * (mu - 1.75 + 1 / mu) / ((d + 2.0) ** 2 + mu), 0.6) / mass
     free = swarm.consensus + swarm.step_size * box.widths * (
         (factor * shift).sum(axis=1) if factor.ndim == 2 else factor * shift
     )

@@ -47,6 +47,7 @@ class Mutation(Operator[Strides]):
     depth: float = 2.9  # most steps are up to exp(depth) times smaller than half the box
     deep_rate: float = 0.04
     recall_rate: float = 0.25
+    gap_rate: float = 0.15  # the chance of a step about as long as the gap to a partner
 
     def suits(self, problem: Facts) -> bool:
         return bool(problem.is_ordered.any())
@@ -70,9 +71,10 @@ class Mutation(Operator[Strides]):
         chances = (population.facts.is_ordered & (box.lower < box.upper)) * population.influence
         before, spot = running(jnp.sum, chances, 0), draws.place[:, None] * chances.sum()
         changed = (before < spot) & (spot <= before + chances)
-        return jnp.where(
-            changed, parents.x + jnp.where(recalls[:, None], again, anew) * box.widths, parents.x
-        )
+        step = jnp.where(recalls[:, None], again, anew) * box.widths
+        gap = (parents.a - parents.x) * (0.5 + logistic(draws.slot))
+        step = jnp.where((draws.part < self.gap_rate)[:, None] & (gap != 0), gap, step)
+        return jnp.where(changed, parents.x + step, parents.x)
 
     def update(self, state: Strides, population: Population, trials: Trials, outcome: Outcome) -> Strides:
         """A step that trades objectives only moves along the front, and tells nothing of the way to it."""
