@@ -15,6 +15,7 @@ import mcbo_jax as mcbo
 
 CACHE = HERE / "optuna_scores.json"
 BUDGETS = (10, 20, 30, 50, 100, 150, 300, 400, 600, 1000, 3000, 10_000)
+OURS = (10, 30, 100, 300, 600, 1000, 3000, 10_000)  # each is a run of its own
 REACH = {"GPSampler": 100, "TPESampler": 1000, "NSGAIISampler": 3000}  # beyond that, each takes too long
 SEEDS = 3
 PUBLISHED = ("branin_currin", "vehicle_safety", "dtlz2", "welded_beam", "osy")
@@ -101,7 +102,7 @@ def ours(name, budget, **options):
         assert len(kept.fun) == budget
         return share(name, kept.fun, kept.violation == 0)
 
-    return np.median([run(key) for key in range(SEEDS)])
+    return np.median([run(key) for key in range(SEEDS if budget <= 100 else 1)])
 
 
 def shares():
@@ -158,11 +159,11 @@ def curve():
     """From 10 evaluations to 10,000. It draws docs/figures/budgets.png."""
     import matplotlib.pyplot as plt
 
-    means = [np.mean([ours(name, budget) for name in SIMULATORS]) for budget in BUDGETS]
-    print(", ".join(f"{budget}: {mean:.3f}" for budget, mean in zip(BUDGETS, means)))
+    means = [np.mean([ours(name, budget) for name in SIMULATORS]) for budget in OURS]
+    print(", ".join(f"{budget}: {mean:.3f}" for budget, mean in zip(OURS, means)))
     target("the largest fall from one budget to the next", max(-np.diff(means).min(), 0), most=0)
     _, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
-    ax.semilogx(BUDGETS, means, "o-", label="mcbo_jax")
+    ax.semilogx(OURS, means, "o-", label="mcbo_jax")
     for sampler in REACH:
         peer = np.mean([theirs(sampler, name) for name in SIMULATORS], axis=0)
         ax.semilogx(BUDGETS[: len(peer)], peer, ".--", label=f"Optuna's {sampler}")

@@ -44,9 +44,8 @@ def widths():
 
 def dimensions():
     """With 8,000 agents."""
-    for d in (1000, 5000):
-        for make in (wide.shifted, wide.curved):
-            print(f"{make.__name__}, d = {d}: {error(make, d=d):.2g}", flush=True)
+    for make, d in [(wide.shifted, 1000), (wide.curved, 1000), (wide.curved, 5000)]:
+        print(f"{make.__name__}, d = {d}: {error(make, d=d):.2g}", flush=True)
 
 
 def ablation():

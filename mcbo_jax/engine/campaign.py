@@ -66,7 +66,7 @@ class Campaign:
 
     def saved(self) -> State:
         return self.state.replace(
-            queue=self.queue if len(self.queue.stage) else None,
+            queue=self.queue.without_nan() if len(self.queue.stage) else None,
             ledger=self.ledger if self._remembers else None,
         )
 

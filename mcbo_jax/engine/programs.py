@@ -79,7 +79,10 @@ class StoredProgram(Program):
 
     def executable(self, *operands: PyTree) -> Executable:
         leaves, structure = flattened(operands)
-        form = structure, tuple([(getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves])
+        form: PyTree = (
+            structure,
+            tuple([(getattr(a, "shape", ()), getattr(a, "dtype", type(a))) for a in leaves]),
+        )
         with self._lock:
             if form not in self._executables:
                 self.is_new = False

@@ -20,7 +20,7 @@ class Queue(NamedTuple):
     trials: PyTree  # `Trials`
     stage: np.ndarray
     ticket: np.ndarray  # a rising number, by which a trial is found again
-    values: Values | None  # NaN where there are none yet
+    values: Values | None  # like failures, where there are none yet
 
     def rows(self, *stages: int) -> np.ndarray:
         return np.flatnonzero(sum(1 << stage for stage in stages) >> self.stage & 1)
@@ -32,6 +32,13 @@ class Queue(NamedTuple):
         """With these trials at another stage, and perhaps at other points."""
         trials = self.trials if x is None else self.trials._replace(x=_written(self.trials.x, rows, x))
         return self._replace(trials=trials, stage=_written(self.stage, rows, stage))
+
+    def without_nan(self) -> "Queue":
+        """For a result, which holds none. An infinity marks a failure just as well."""
+        if self.values is None:
+            return self
+        fields = [np.where(np.isnan(field), np.inf, field) for field in self.values[:3]]
+        return self._replace(values=Values(*fields)._replace(aux=self.values.aux))
 
     def filled(self, rows: np.ndarray, values: Values | None) -> "Queue":
         if values is None:

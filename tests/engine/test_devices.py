@@ -42,6 +42,7 @@ assert abs(slope(devices=jax.devices()[2:]) - 1) < 0.05
 """
 
 
+@pytest.mark.long
 def test_four_devices_agree_with_one(child_env):
     assert python(FOUR_DEVICES, child_env).count("agrees") == 6
 
@@ -95,6 +96,7 @@ np.testing.assert_allclose(spread.x, sweep(**grid, **{**options, "devices": None
 wide = dict(options, n_agents=512, method=MCBO(batch_size=20), checkpoint=folder + "/wide.npz")
 for k in (1, 2):
     shared = minimize(lambda x: b(x[:3]), np.zeros(2048), 1, n_steps=k, **wide)
+    jax.experimental.multihost_utils.sync_global_devices("saved")
 np.testing.assert_allclose(shared.fun, b_rows(np.asarray(shared.x)[:, :3]), rtol=1e-4, atol=1e-6)
 print(resumed.n_steps, float(np.sum(resumed.x)))
 """

@@ -75,6 +75,7 @@ def test_the_memory_of_windows_is_asked_for_in_its_own_way(monkeypatch):
     assert memory.host_bytes() == 123_456
 
 
+@pytest.mark.long
 def test_three_hundred_objectives_run_with_a_warning():
     centres = np.linspace(0, 1, 300)[:, None]
     with pytest.warns(UserWarning, match="300 objectives"):

@@ -36,6 +36,7 @@ def test_each_point_against_its_closed_form(p):
 
 
 @pytest.mark.parametrize("method", [None, MCBO()], ids=["auto", "published"])
+@pytest.mark.long
 def test_defaults_with_zero_weights_under_jit_vmap_and_a_closure(method):
     def loss(t, key):
         return minimize(lambda x: pair(x, t), [-2, -2], [2, 2], method=method, key=key).x[:, 0].mean()
@@ -44,6 +45,7 @@ def test_defaults_with_zero_weights_under_jit_vmap_and_a_closure(method):
     np.testing.assert_allclose(found, [[0.5, 0]] * 4, atol=0.01)
 
 
+@pytest.mark.long
 def test_points_keep_their_place_when_one_objective_is_rescaled():
     result = minimize(lambda x: pair(x, 1.0), [-2, -2], [2, 2])
     dx, df = pushed(

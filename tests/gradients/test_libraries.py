@@ -36,6 +36,7 @@ def by_while_loop(x, rate):
 
 
 @pytest.mark.parametrize(("fun", "method"), [(by_diffrax, GREEDY), (by_while_loop, None)])
+@pytest.mark.long
 def test_an_objective_with_one_mode(fun, method):
     """The Pareto set is x = s exp(rate), so the derivative of x is x itself, and the front stays."""
 

@@ -50,6 +50,7 @@ def test_isotropic_noise_has_its_own_law():
     assert growth == pytest.approx(np.exp((2 * 0.4**2 - 2) * 0.3), rel=0.01)
 
 
+@pytest.mark.long
 def test_refinement_converges():
     errors = [
         meanfield.solve(LINE, method=MCBO(alpha=5, sigma=1), n_cells=n).err2[-1] for n in (32, 64, 128, 1024)

@@ -78,6 +78,7 @@ def test_a_plain_call_does_not_hide_a_later_gradient():
     assert jax.grad(loss)(0.1) == pytest.approx(2, abs=0.06)
 
 
+@pytest.mark.long
 def test_a_thousand_closures_share_one_program_and_none_is_kept():
     def solve(shift):
         data = np.full(3, shift, np.float32)

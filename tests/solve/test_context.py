@@ -112,5 +112,6 @@ for kind in (jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto):
 """
 
 
+@pytest.mark.long
 def test_the_result_lies_where_the_inputs_do(child_env):
     assert python(PLACES, child_env).count("placed") == 11

@@ -191,6 +191,7 @@ def test_when_every_worker_hangs_the_run_says_so(monkeypatch):
 
 
 @pytest.mark.parametrize("m", [2, 3])
+@pytest.mark.long
 def test_the_points_gather_near_a_preference(m):
     corners, wish = np.eye(m, 3), [0.1, 1.2, None][:m]
     fun = lambda x: ((x[:, None] - corners) ** 2).sum(axis=2)  # noqa: E731

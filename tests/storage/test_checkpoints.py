@@ -47,6 +47,7 @@ def test_a_result_comes_back_whole(path):
 
 
 @pytest.mark.optimized
+@pytest.mark.long
 def test_three_processes_equal_one_run(path, child_env):
     code = """
 import sys, mcbo_jax
@@ -124,6 +125,7 @@ for delay in sys.stdin:  # JAX has no threads yet, so a fork is safe, and it sav
 """
 
 
+@pytest.mark.long
 def test_twenty_kills(path, child_env):
     options, pipes = (
         {"host": True, **SMALL, "n_steps": 300},

@@ -69,6 +69,7 @@ def test_thirty_variables_that_must_rise():
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, None])
+@pytest.mark.long
 def test_constraints_guide_the_search_where_the_objectives_have_no_value(bad):
     def fun(x):
         f, g, _ = rising(x[None])
@@ -87,12 +88,14 @@ def test_a_front_behind_a_wide_infeasible_ring():
     assert median_igd(fronts(fun, [0] * 8, 1, 10_000), np.stack([S, 1 - S], axis=1)) < 0.1
 
 
+@pytest.mark.long
 def test_three_hundred_evaluations():
     found = fronts(lambda x: b_rows(x) / 2, [-2] * 6, 2, 300, n_runs=5, method=AutoMCBO(surrogate=False))
     assert median_igd(found) < 0.2
 
 
 @pytest.mark.parametrize("budget", [1, 50])
+@pytest.mark.long
 def test_a_budget_below_the_default_swarm(budget):
     calls = []
     result = minimize(
@@ -104,6 +107,7 @@ def test_a_budget_below_the_default_swarm(budget):
 
 
 @pytest.mark.parametrize("models", [False, True])
+@pytest.mark.long
 def test_a_rotation_does_not_matter(models):
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]
     axes = np.geomspace(1, 100, 8)

@@ -46,6 +46,7 @@ def test_local_disconnected_and_degenerate_fronts(name, limit):
     assert np.median([igd(f, problem.front(1000)) for f in result.fun]) < limit
 
 
+@pytest.mark.long
 def test_every_run_leaves_the_last_local_front_of_shifted_ripples():
     problem, shift = mcbo.problems.get("dtlz3"), np.append([0, 0], np.linspace(-0.27, 0.23, 10))
     result = mcbo.minimize(
@@ -60,6 +61,7 @@ def test_a_sharply_bent_front():
     assert result.fun.max(axis=0).min() > 0.85
 
 
+@pytest.mark.long
 def test_no_stray_point_stays_for_being_best_by_a_hair():
     problem = mcbo.problems.get("dtlz1")
 
@@ -69,11 +71,13 @@ def test_no_stray_point_stays_for_being_best_by_a_hair():
     assert mcbo.minimize(folded, problem.lower, problem.upper, n_runs=12).fun.max() < 1
 
 
+@pytest.mark.long
 def test_one_objective():
     result = on_host(lambda x: 5 + b_rows(x)[:, 1])
     np.testing.assert_allclose(result.pareto()[0], [[1, 1, 1]], atol=1e-5)
 
 
+@pytest.mark.long
 def test_objectives_that_agree_or_are_constant():
     assert on_host(lambda x: b_rows(x)[:, [1, 1]]).fun.max() < 1e-12
     flat = on_host(lambda x: b_rows(x) * [1, 0])
@@ -81,6 +85,7 @@ def test_objectives_that_agree_or_are_constant():
     assert not has_nan(flat)
 
 
+@pytest.mark.long
 def test_ten_objectives():
     problem = mcbo.problems.get("dtlz2", n_obj=10)
     f = mcbo.minimize(problem).pareto()[1]
@@ -89,6 +94,7 @@ def test_ten_objectives():
 
 
 @pytest.mark.parametrize(("n", "m"), [(1, 2), (2, 5), (7, 3)])
+@pytest.mark.long
 def test_few_agents(n, m):
     centres = np.linspace(0, 1, m)[:, None]
     result = on_host(lambda x: ((x[:, None] - centres) ** 2).sum(axis=2), n_agents=n)

@@ -73,6 +73,7 @@ def test_a_few_stiff_and_rippled_variables_do_not_hold_up_the_many():
     assert igd(minimize(fun, [-5] * 2000, 5, smooth=True, n_steps=150).fun) < 0.03
 
 
+@pytest.mark.long
 def test_descent_on_a_concave_front_with_bounds_and_only_a_forward_mode():
     problem = mcbo.problems.get("zdt2", n_var=200)
 

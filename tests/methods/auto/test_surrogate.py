@@ -55,6 +55,7 @@ def test_a_constant_output_and_duplicate_data():
     assert result.fun[:, 0].min() < 0.05
 
 
+@pytest.mark.long
 def test_constraints_noise_three_objectives_and_pending_points():
     rng, corners = np.random.default_rng(0), np.eye(3)
 

@@ -17,7 +17,8 @@ from mcbo_jax.methods.context import Facts
 
 @dataclasses.dataclass(frozen=True)
 class Differential(Operator[None]):
-    """Y = X + sigma F (X_a - X_b), with F of any size and sign. It follows curved Pareto sets.
+    """Y = X + lam pull (c - X) + sigma F (X_a - X_b), with F of any size and sign. It follows curved Pareto
+    sets.
 
     Storn and Price (1997). As in JADE (Zhang and Sanderson, 2009), X_b is often a recent point that is no
     agent.
@@ -27,6 +28,7 @@ class Differential(Operator[None]):
     neighbour_rate: float = 0.12
     scale: float = 0.8  # the mean of F, whose standard deviation is one and a half times that
     recent_rate: float = 0.7
+    pull: float = 0.08
 
     def suits(self, problem: Facts) -> bool:
         return bool(problem.is_ordered.any())
@@ -34,4 +36,8 @@ class Differential(Operator[None]):
     def propose(self, state: None, population: Population, parents: Parents, draws: Draws) -> Positions:
         b = jnp.where((draws.variant < self.recent_rate)[:, None], parents.b_recent, parents.b)
         size = population.sigma * self.scale * (1 + 1.5 * logistic(draws.size))
-        return jnp.where(population.facts.is_ordered, parents.x + size * (parents.a - b), parents.x)
+        return jnp.where(
+            population.facts.is_ordered,
+            parents.x + population.lam * self.pull * (parents.consensus - parents.x) + size * (parents.a - b),
+            parents.x,
+        )

@@ -140,7 +140,7 @@ class GaussianProcess(Operator[Hyperparameters]):
         normal /= jnp.sqrt((normal**2).mean(axis=1, keepdims=True))
         tails = jnp.broadcast_to(jnp.asarray(list(_TAILS), facts.dtype)[:, None], (m, len(_TAILS), 1))
         normal = jnp.concatenate([normal, -normal, tails], axis=1)
-        odds = np.float32([1 / _DRAWS] * _DRAWS + list(_TAILS.values()))
+        odds = np.array([1 / _DRAWS] * _DRAWS + list(_TAILS.values()), np.float32)
         seen = _features(population, jnp.concatenate([data.x, pending]))[0]
 
         def score(x: Positions) -> Array:

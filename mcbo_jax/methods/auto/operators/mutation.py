@@ -72,8 +72,11 @@ class Mutation(Operator[Strides]):
         before, spot = running(jnp.sum, chances, 0), draws.place[:, None] * chances.sum()
         changed = (before < spot) & (spot <= before + chances)
         step = jnp.where(recalls[:, None], again, anew) * box.widths
-        gap = (parents.a - parents.x) * (0.5 + logistic(draws.slot))
-        step = jnp.where((draws.part < self.gap_rate)[:, None] & (gap != 0), gap, step)
+        if (
+            population.facts.n_constraints
+        ):  # a narrow feasible region needs steps that shrink as agents close in
+            gap = (parents.a - parents.x) * (0.5 + logistic(draws.slot))
+            step = jnp.where((draws.part < self.gap_rate)[:, None] & (gap != 0), gap, step)
         return jnp.where(changed, parents.x + step, parents.x)
 
     def update(self, state: Strides, population: Population, trials: Trials, outcome: Outcome) -> Strides:
