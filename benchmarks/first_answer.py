@@ -43,7 +43,7 @@ def compare(what, m, ours, base, goal):
 
     with tempfile.TemporaryDirectory() as cache:  # the warm-up round fills it
         theirs = functools.partial(in_new_process, start + PYMOO.format(base=base))
-        *times, theirs = side_by_side([lambda: edited(cache), first_ever, theirs], 3)
+        *times, theirs = side_by_side([lambda: edited(cache), first_ever, theirs], 2)
     for how, time, most in zip(("after an edit", "the very first run"), times, (goal, 1.5)):
         target(f"{what}, {how}", time / theirs, most=most, note=f"{time:.2f} s against {theirs:.2f} s")
 

@@ -34,6 +34,10 @@ class Campaign:
     def __init__(self, engine: StepwiseEngine, run: int, state: State) -> None:
         job = engine.job
         self.engine, self.run, self.state = engine, run, state.bare()
+        self._step, self._evals = (
+            int(np.asarray(state.step)),
+            int(total(state.evals)),
+        )  # reading them would wait
         self.in_whole_steps = job.plan.traits.trials is None
         self.is_exhausted = False  # whether the last request found no new point
         self._remembers = job.plan.facts.host and not job.problem.noisy
@@ -51,7 +55,7 @@ class Campaign:
 
     @property
     def step(self) -> int:
-        return int(np.asarray(self.state.step))
+        return self._step
 
     @property
     def size(self) -> int:
@@ -62,7 +66,7 @@ class Campaign:
     @property
     def spent(self) -> int:
         """Evaluations, with those that are under way."""
-        return int(total(self.state.evals)) + len(self.queue.rows(PENDING, FINISHED))
+        return self._evals + len(self.queue.rows(PENDING, FINISHED))
 
     def saved(self) -> State:
         return self.state.replace(
@@ -129,7 +133,12 @@ class Campaign:
         rest[rows] = False
         if self.state.memory is None:  # further random points are no longer needed
             rest &= (self.queue.stage != WAITING) | (self.queue.trials.step < 0)
-        self.state, self.queue = lesson.state, self.queue.take(np.flatnonzero(rest))
+        counts = self._step + 1, self._evals + len(lesson.tickets)
+        self.state, self.queue, (self._step, self._evals) = (
+            lesson.state,
+            self.queue.take(np.flatnonzero(rest)),
+            counts,
+        )
         return lesson
 
     def view(self, like: Values | None = None) -> Lesson:
@@ -199,7 +208,21 @@ class Campaign:
             return rows
         x, ledger = trials.x[rows], self.ledger if self._renews else Ledger.empty()
         hashes = self._grid.hashes(x)
-        taken = set(self._grid.hashes(trials.x[self.queue.rows(PENDING)]).tolist() if self._renews else ())
+        pending = self.queue.rows(PENDING)
+        taken = set(self._grid.hashes(trials.x[pending]).tolist() if self._renews and len(pending) else ())
+        if (
+            self._renews and renewal.is_allowed is None and self._grid.is_continuous.all()
+        ):  # the usual case, at once
+            if (repeats := _repeats(hashes, ledger, taken)).any():
+                rng = np.random.default_rng(
+                    [*np.asarray(self.state.key).tolist(), int(trials.step[rows[0]]) + 1]
+                )
+                draws = rng.random((trials.row[rows].max() + 1, 3))[trials.row[rows[repeats]]]
+                x[repeats] = self._grid.nudged(x[repeats], draws)
+                hashes[repeats] = self._grid.hashes(x[repeats])
+            if not (repeats.any() and _repeats(hashes, ledger, taken).any()):
+                self.queue = self.queue.moved(rows, WAITING, x)
+                return rows
         for i, (value, is_known) in enumerate(zip(hashes.tolist(), (ledger.places(hashes) >= 0).tolist())):
             is_allowed = renewal.is_allowed is None or renewal.is_allowed(x[i])
             if is_known or value in taken or not is_allowed:
@@ -265,3 +288,12 @@ class Campaign:
         if not job.plan.facts.host or job.setup.f0 is not None or total(state.evals) > total(state.failed):
             return state.like or (job.setup.f0 and tables.take(job.setup.f0, slice(0))) or job.like
         return None
+
+
+def _repeats(hashes: np.ndarray, ledger: Ledger, taken: set[int]) -> np.ndarray:
+    """The points that are known, taken, or in an earlier row."""
+    found = np.ones(len(hashes), bool)
+    found[np.unique(hashes, return_index=True)[1]] = False
+    return (
+        found | (ledger.places(hashes) >= 0) | np.array([value in taken for value in hashes.tolist()], bool)
+    )

@@ -156,7 +156,7 @@ class Engine:
         """Which runs of a chunk `tol` has not stopped."""
         tol = self.job.setup.tol
         if tol is None or state.stopping is None:
-            return np.ones(np.shape(state.step), bool)
+            return np.ones(state.step.shape, bool)
         return ~np.asarray(settled(jax.device_get(state.stopping.gains), tol))
 
     def agents(self, states: list[State]) -> tuple[PyTree, Table]:

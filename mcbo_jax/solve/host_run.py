@@ -66,7 +66,7 @@ class HostRun:
     def done(self) -> int:
         if self.unit == "step":
             return self._step
-        return min(int(total(c.state.evals)) + len(c.queue.rows(FINISHED)) for c in self.campaigns)
+        return min(c.spent - len(c.queue.rows(PENDING)) for c in self.campaigns)
 
     @property
     def total(self) -> int:
