@@ -100,7 +100,7 @@ class Engine:
         return self._program(self.job, function, static, once)
 
     def own_program(self, function: Callable[..., PyTree], *static: Hashable, once: bool = False) -> Program:
-        """Likewise, for one that takes a `steady` setup, and so serves any objective and any starting points."""
+        """Likewise, for one that takes a `steady` setup, and so serves any objective and any x0."""
         job = self.job
         plan = dataclasses.replace(job.plan, n_first=0, effort=self.own_effort)
         return self._program(job._replace(plan=plan, setup=self.steady(job.setup)), function, static, once)

@@ -1,4 +1,4 @@
-"""Points that no method chooses: the first sample, and those that stand in for points that are not allowed."""
+"""Points that no method chooses: the first sample, and stand-ins for points that are not allowed."""
 
 import jax
 import jax.numpy as jnp

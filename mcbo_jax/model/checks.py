@@ -121,5 +121,5 @@ def preference(name: str, wished: PyTree, labels: list[str]) -> Table:
 
 
 def plain_name(label: object) -> str:
-    """What is left of a column's name without its letter case, the spaces around it, and a byte-order mark."""
+    """A column's name without its letter case, the spaces around it, and a byte-order mark."""
     return str(label).replace("\ufeff", "").strip().casefold()

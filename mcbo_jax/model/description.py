@@ -1,4 +1,4 @@
-"""What a state's numbers mean: the variables and the outputs of its problem, as text that is saved with it."""
+"""What a state's numbers mean: its problem's variables and outputs, as text that is saved with it."""
 
 import json
 import warnings

@@ -55,7 +55,7 @@ def calls_for(
 def gathered(
     problem: Problem, finished: list[tuple[Call, Values | None]], like: Values | None
 ) -> tuple[np.ndarray, Values | None]:
-    """The tickets of these calls in rising order, and their values: None if not even their shapes are known."""
+    """The tickets of these calls in rising order, and their values, or None if no shape is known."""
     calls, outputs = zip(*sorted(finished, key=lambda pair: pair[0].ticket[0]))
     tickets = np.array([ticket for call in calls for ticket in call.ticket])
     if problem.vectorized:

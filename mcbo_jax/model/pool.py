@@ -31,7 +31,7 @@ class Call(NamedTuple):
 
 
 class Pool(abc.ABC):
-    """Calls that have ended are added to `finished`, with None for a failure, and stay there after an error."""
+    """Calls that have ended go to `finished`, with None for a failure, and stay after an error."""
 
     def __init__(self, fun: Callable[..., PyTree]) -> None:
         self.fun = fun

@@ -129,7 +129,7 @@ def read_told(
 
 
 def _names_variables(table: Columns, layout: Layout, given: PyTree) -> bool:
-    """Otherwise it is one of the forms that do not go by name: a pytree of the variables, or a bare matrix."""
+    """Otherwise it does not go by name: it is a pytree of the variables, or a bare matrix."""
     if isinstance(given, Mapping):
         is_own = set(given) == {getattr(path[0], "key", None) for path in layout.paths() if path}
         if not is_own:

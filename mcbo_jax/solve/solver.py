@@ -294,7 +294,7 @@ def _step(plan: Plan, setup: Setup, state: State) -> State:
 
 
 def _delivered(engine: StepwiseEngine, state: State, like: State | None = None) -> State:
-    """The carry of a `scan` must keep its structure, so under tracing the labels come from the state before."""
+    """The carry of a `scan` must keep its structure, so a traced state keeps its labels."""
     job = engine.job
     labels = like if like is not None and job.traced and like.memory is not None else job
     state = state.replace(description=labels.description, is_paced=labels.is_paced)

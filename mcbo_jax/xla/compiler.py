@@ -44,7 +44,7 @@ def setting(name: str) -> object:
 
 
 def full_precision() -> contextlib.AbstractContextManager:
-    """`vmap` turns `A @ x` into a product of matrices, which a GPU or TPU rounds to 8 or 11 bits by default."""
+    """`vmap` turns `A @ x` into a product of matrices, which a GPU or TPU rounds by default."""
     return jax.default_matmul_precision(setting("jax_default_matmul_precision") or "highest")
 
 

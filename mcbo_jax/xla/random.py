@@ -52,7 +52,7 @@ class Source(NamedTuple):
 
     def normal(self, stream: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Standard normal draws: Box-Muller in float32, out to 6.6 sigma; the inverse CDF in float64."""
-        # A CPU vectorizes one long row best. Wide rows stay as they are, so that devices can share the columns.
+        # A CPU vectorizes one long row best. Wide rows stay, so that devices can share the columns.
         form = shape if shape[-1:] >= (128,) else (math.prod(shape),)
 
         def draw() -> Array:

@@ -64,7 +64,7 @@ class Selection:
     def replace(
         self, state: AutoState, context: Context, trials: Trials, new: Points
     ) -> tuple[AutoState, Array]:
-        """The next state, and each trial's relative gains for its parent's sub-problem and for its nearest."""
+        """The next state, and each trial's gains for its parent's sub-problem and for its nearest."""
         old, level = state.normalization.ideal, state.epsilon_level
         ideal = lowest(new.f, trials.is_present & (relaxed(new.violation, level) == 0), old)
         ideal = jnp.where(relaxed(state.agents.violation, level).min() == 0, jnp.minimum(old, ideal), ideal)

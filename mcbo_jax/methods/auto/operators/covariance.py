@@ -137,7 +137,7 @@ class Covariance(Operator[Swarms]):
         return first_swarms(population.facts, population.agents.x[:n], self.explorers(n))
 
     def share(self, state: Swarms, population: Population, success: Array, best_gain: Array) -> Number:
-        """On a rugged problem a swarm gains only after a long search, so it gets more as the others cease to."""
+        """On a rugged problem a swarm gains late, so it gets more as the others cease to gain."""
         hope = self.promise * state.rugged.mean() / (1 + best_gain / self.stagnation)
         return (self.prior * (self.floor * population.maturity + success) + hope) * _have_started(state)
 
