@@ -27,7 +27,7 @@ def on_page_markdown(markdown, **_):
     markdown = re.sub(r"\]\(\.\./notebooks/(\w+)\.ipynb\)", r"](notebooks/\1.md)", markdown)
     return re.sub(
         r"```math\n(.*?)```",
-        lambda found: f"<div>{convert(found[1], display='block')}</div>",
+        lambda found: f"<div style='margin: 1em'>{convert(found[1], display='block')}</div>",
         markdown,
         flags=re.DOTALL,
     )

@@ -73,6 +73,7 @@ def test_an_active_bound_and_an_active_constraint():
     np.testing.assert_allclose(constrained, expected, atol=0.02)
 
 
+@pytest.mark.long
 def test_an_equality_a_pytree_an_integer_and_a_fixed_variable():
     def fun(x, t):
         extra = (x["n"] - t) ** 2 + x["fixed"] ** 2

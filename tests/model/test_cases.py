@@ -92,6 +92,7 @@ def test_a_first_sample_that_fails_is_drawn_again(method):
     assert not solve_altered(edge=-1.999, bad=np.nan, method=method, n_steps=0).success
 
 
+@pytest.mark.long
 def test_scales_and_shifts():
     assert solved(solve_altered(scale=(1e-6, 1e6)).fun / np.array([1e-6, 1e6]))
     assert solved(solve_altered(shift=-100).fun + 100)
@@ -212,6 +213,7 @@ def test_an_equality():
     assert solved(f - 0.125)
 
 
+@pytest.mark.long
 def test_constraints_of_any_scale():
     def fun(x, scale):
         return Evaluation(b_rows(x), inequality=np.stack([x[:, 0] - 0.3, 1.5 - x[:, 1]], axis=1) * scale)

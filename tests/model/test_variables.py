@@ -37,6 +37,7 @@ def simulate(x):
     return common + x["layers"], common + 8 / x["layers"]
 
 
+@pytest.mark.long
 def test_a_mix_of_all_kinds_is_solved_saved_and_shown(tmp_path):
     path = tmp_path / "run.npz"
     result = minimize(simulate, SPACE, host=True, n_steps=100, checkpoint=path)
@@ -90,6 +91,7 @@ def test_encoding_undoes_decoding(seed):
     assert_identical(again, points)
 
 
+@pytest.mark.long
 def test_a_jax_objective_with_options_that_stack_and_a_gradient():
     space = (
         Choice([[3.0, 1.0], [1.0, 1.0], [2.0, 5.0]]),

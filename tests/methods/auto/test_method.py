@@ -119,6 +119,7 @@ def test_the_best_values_seen_are_kept(key):
     np.testing.assert_array_equal(best, np.concatenate(seen).min(axis=0))
 
 
+@pytest.mark.long
 def test_the_users_weights_stay():
     weights = np.array([[0.9, 0.1], [0.5, 0.5], [0.1, 0.9], [1, 0], [0, 1]] * 4)
     result = on_host(b_rows, weights=weights)
