@@ -153,7 +153,7 @@ class Result:
         """The distinct, finite, feasible and non-dominated points, by rising first objective.
 
         Several runs are pooled; for one of them, use `run(i).pareto()`. If the values are noisy, a point is
-        dropped only if another beats it by more than `noise` in every objective.
+        dropped only if another beats it by more than twice `noise` in every objective.
 
         Returns:
             `(x, f)` in NumPy.
@@ -256,7 +256,7 @@ def _not_clearly_dominated(f: np.ndarray, noise: Table | None) -> np.ndarray:
     front = _non_dominated(f)
     if noise is None or not np.any(noise):
         return front
-    better = f[front] + np.reshape(noise, (-1, f.shape[1])).mean(axis=0)
+    better = f[front] + 2 * np.reshape(noise, (-1, f.shape[1])).mean(axis=0)
     distinct, rows = np.unique(f, axis=0, return_index=True)
     is_beaten = np.array([(better <= row).all(axis=1).any() for row in distinct])
     return np.union1d(front, rows[~is_beaten])
