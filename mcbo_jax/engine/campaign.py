@@ -34,10 +34,8 @@ class Campaign:
     def __init__(self, engine: StepwiseEngine, run: int, state: State) -> None:
         job = engine.job
         self.engine, self.run, self.state = engine, run, state.bare()
-        self._step, self._evals = (
-            int(np.asarray(state.step)),
-            int(total(state.evals)),
-        )  # reading them would wait
+        # Kept beside the state, since reading them from it would wait for its program.
+        self.step, self._evals = int(np.asarray(state.step)), int(total(state.evals))
         self.in_whole_steps = job.plan.traits.trials is None
         self.is_exhausted = False  # whether the last request found no new point
         self._remembers = job.plan.facts.host and not job.problem.noisy
@@ -52,10 +50,6 @@ class Campaign:
         self.ledger = self._first_ledger(jax.device_get(state.ledger))
         self.form = self._settled_form()
         engine.learn(self.form or state.like)
-
-    @property
-    def step(self) -> int:
-        return self._step
 
     @property
     def size(self) -> int:
@@ -133,8 +127,8 @@ class Campaign:
         rest[rows] = False
         if self.state.memory is None:  # further random points are no longer needed
             rest &= (self.queue.stage != WAITING) | (self.queue.trials.step < 0)
-        counts = self._step + 1, self._evals + len(lesson.tickets)
-        self.state, self.queue, (self._step, self._evals) = (
+        counts = self.step + 1, self._evals + len(lesson.tickets)
+        self.state, self.queue, (self.step, self._evals) = (
             lesson.state,
             self.queue.take(np.flatnonzero(rest)),
             counts,

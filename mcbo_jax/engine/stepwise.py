@@ -35,7 +35,7 @@ class StepwiseEngine(Engine):
     def ask(self, run: int, state: State, outlook: Outlook | None = None) -> Trials:
         if state.memory is None:  # the sample depends on nothing that the first values tell
             job, setup = self._sampler
-            return program(job, _sample, functools.partial(_sample, job.plan), once=True)(setup, state)
+            return program(job, steps.ask, functools.partial(steps.ask, job.plan), once=True)(setup, state)
         return self.own_program(steps.ask)(self.steady(self.setups[run]), state, outlook)
 
     def tell(
@@ -51,7 +51,7 @@ class StepwiseEngine(Engine):
         state = fitted(state, values)
         self.learn(values)
         if state.memory is None:
-            return self.program(_tell, once=True)(self.setups[run], state, trials, values, paid)
+            return self.program(_learn, once=True)(self.setups[run], state, trials, values, paid)
         return self.own_program(_learn)(self.steady(self.setups[run]), state, trials, values, paid)
 
     def learn(self, like: Values | None) -> None:
@@ -62,7 +62,7 @@ class StepwiseEngine(Engine):
     def prepare(self, state: State, like: Values, pool: ThreadPoolExecutor) -> None:
         """Start to load or compile the programs that will follow the first sample."""
         self.learn(like)
-        begin, plan, setup = self.program(_tell, once=True), self.job.plan, self.setups[0]
+        begin, plan, setup = self.program(_learn, once=True), self.job.plan, self.setups[0]
         if not begin.is_new or self.job.traced:
             return
 
@@ -158,20 +158,9 @@ def _form(like: Values) -> list[tuple[int, ...]]:
     return [leaf.shape[1:] for leaf in jax.tree.leaves(like)]
 
 
-def _sample(plan: Plan, setup: Setup, state: State) -> Trials:
-    return steps.ask(plan, setup, state)
-
-
 def _evaluate(plan: Plan, setup: Setup, x: Array, words: Array | None) -> Values:
     assert setup.objective is not None
     return setup.objective(x, words)
-
-
-def _tell(
-    plan: Plan, setup: Setup, state: State, trials: Trials, values: Values, paid: Array
-) -> tuple[State, Rows]:
-    state, new = steps.tell(plan, setup, state, trials, values, paid)
-    return state, steps.shown(plan, new)
 
 
 def _learn(
