@@ -5,7 +5,6 @@ evomo_scores.json; delete that file to measure them again. Times are always meas
 """
 
 import functools
-import json
 import os
 import time
 from pathlib import Path
@@ -19,12 +18,13 @@ import wide
 from evomo import algorithms
 from evox.core import Problem
 from evox.workflows import StdWorkflow
-from measure import main, side_by_side, target
+from measure import main, remembered, side_by_side, target
 
 import mcbo_jax as mcbo
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 METHODS, STEPS = ("NSGA2", "RVEA", "TensorMOEAD", "LMOCSO"), 100
+_MOST_EAGER = 1000  # agents, for the errors. With more, compiling takes less time than it saves
 SCORES = Path(__file__).with_name("evomo_scores.json")
 
 
@@ -81,13 +81,13 @@ def step_times(name, n):
 
 
 def their_error(name, make, n):
-    known, key = json.loads(SCORES.read_text()) if SCORES.exists() else {}, f"{name} {make.__name__} {n}"
-    if key not in known:
+    def compute():
         workflow, error = started(name, make, n)
-        seconds_a_step(workflow.step, STEPS)
-        known[key] = float(f"{error():.4g}")
-        SCORES.write_text(json.dumps(known, indent=0, sort_keys=True) + "\n")
-    return known[key]
+        torch.compiler.reset()
+        seconds_a_step(torch.compile(workflow.step) if n > _MOST_EAGER else workflow.step, STEPS)
+        return float(f"{error():.4g}")
+
+    return remembered(SCORES, f"{name} {make.__name__} {n}", compute)
 
 
 def compare(n):

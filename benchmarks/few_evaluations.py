@@ -1,7 +1,6 @@
 """The share of the best known hypervolume that the feasible evaluated points reach, beside Optuna's samplers."""
 
 import functools
-import json
 import time
 import warnings
 from importlib.metadata import version
@@ -9,7 +8,7 @@ from importlib.metadata import version
 import moocore
 import numpy as np
 from costly import SIMULATORS
-from measure import FIGURES, HERE, in_new_process, main, target
+from measure import FIGURES, HERE, in_new_process, main, remembered, target
 
 import mcbo_jax as mcbo
 
@@ -19,15 +18,6 @@ OURS = (10, 30, 100, 300, 600, 1000, 3000, 10_000)  # each is a run of its own
 REACH = {"GPSampler": 100, "TPESampler": 1000, "NSGAIISampler": 3000}  # beyond that, each takes too long
 SEEDS = 3
 PUBLISHED = ("branin_currin", "vehicle_safety", "dtlz2", "welded_beam", "osy")
-
-
-def cached(key, compute):
-    if key not in (json.loads(CACHE.read_text()) if CACHE.exists() else {}):
-        value = compute()
-        known = (json.loads(CACHE.read_text()) if CACHE.exists() else {}) | {key: value}
-        lines = [f"{json.dumps(k)}: {json.dumps(v)}" for k, v in sorted(known.items())]
-        CACHE.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    return json.loads(CACHE.read_text())[key]
 
 
 @functools.cache
@@ -40,7 +30,7 @@ def yardstick(name):
         reference = SIMULATORS[name].reference or (front.max(axis=0) + 0.1 * np.ptp(front, axis=0)).tolist()
         return [reference, moocore.hypervolume(front, ref=reference)]
 
-    return cached(f"{name} | best known", compute)
+    return remembered(CACHE, f"{name} | best known", compute)
 
 
 def share(name, f, feasible):
@@ -89,7 +79,7 @@ def theirs(sampler, name):
     seeds = {"GPSampler": SEEDS if name in PUBLISHED else 2, "NSGAIISampler": 1}.get(sampler, SEEDS)
     key = f"{name} | {sampler} | {version('optuna')}"
     return np.median(
-        [cached(f"{key} | {seed}", functools.partial(run, seed)) for seed in range(seeds)], axis=0
+        [remembered(CACHE, f"{key} | {seed}", functools.partial(run, seed)) for seed in range(seeds)], axis=0
     )
 
 

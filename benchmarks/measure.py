@@ -1,6 +1,7 @@
 """Timing, memory and reporting, shared by the benchmarks."""
 
 import argparse
+import json
 import os
 import subprocess
 import sys
@@ -44,6 +45,25 @@ def in_new_process(code, peak=False, timeout=None, cache=None):
         command, env=env, check=True, stdout=subprocess.PIPE, text=True, timeout=timeout
     ).stdout.splitlines()
     return [float(word) for line in lines[-1 - peak :] for word in line.split()]
+
+
+def recall(path, key, default=None):
+    """An entry of a file of scores, which keeps what peers take long to measure."""
+    return (json.loads(path.read_text()) if path.exists() else {}).get(key, default)
+
+
+def record(path, key, value):
+    known = (json.loads(path.read_text()) if path.exists() else {}) | {key: value}
+    lines = [f"{json.dumps(k)}: {json.dumps(v)}" for k, v in sorted(known.items())]
+    draft = path.with_suffix(".tmp")
+    draft.write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    draft.replace(path)
+
+
+def remembered(path, key, compute):
+    if recall(path, key) is None:
+        record(path, key, compute())
+    return recall(path, key)
 
 
 def target(what, value, *, least=None, most=None, note=""):

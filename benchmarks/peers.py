@@ -1,7 +1,6 @@
 """Runs of pymoo and pygmo with their own default operators, and the cache of their scores."""
 
 import functools
-import json
 from importlib.metadata import version
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import jax
 import numpy as np
 import pygmo
 import suite
+from measure import recall, record
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.algorithms.moo.nsga3 import NSGA3
 from pymoo.algorithms.moo.sms import SMSEMOA
@@ -125,14 +125,10 @@ def final_population(peer, name, seed, budgets=BUDGETS):
 def cached(peer, name, seeds, run):
     """`run(seed)` for each seed, kept under the peer's version."""
     key = f"{name} | {peer} | {version(peer.split()[0])}"
-    scores = json.loads(CACHE.read_text()) if CACHE.exists() else {}
-    known = scores.setdefault(key, [])
+    known = recall(CACHE, key, [])
     if len(known) < seeds:
         known += [run(seed) for seed in range(len(known), seeds)]
-        lines = [f"{json.dumps(k)}: {json.dumps(v)}" for k, v in sorted(scores.items())]
-        draft = CACHE.with_suffix(".tmp")
-        draft.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-        draft.replace(CACHE)
+        record(CACHE, key, known)
     return np.array(known[:seeds])
 
 
