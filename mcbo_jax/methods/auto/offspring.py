@@ -14,6 +14,7 @@ from mcbo_jax.methods.context import all_at_once
 from mcbo_jax.xla.platform import stored, when
 
 _ROWS, _COINS, _NORMAL = 1, 2, 3  # streams of random numbers
+_NEIGHBOUR_RATE = 0.9  # how often the partners of a local operator are neighbours
 _WORTH_SHARING = 2048  # with fewer rows, devices would spend longer on gathering them than on making them
 
 
@@ -33,7 +34,7 @@ def breed(operators: Sequence[Operator], state: AutoState, population: Populatio
         index = (rows * facts.n_agents // n + 37 * (context.step % facts.n_agents)) % facts.n_agents
         x = x[index]
     makers = allocate(operators, state, population, index, lot)
-    is_local = local < jnp.asarray([operator.neighbour_rate for operator in operators], facts.dtype)[makers]
+    is_local = jnp.asarray([operator.is_local for operator in operators])[makers] & (local < _NEIGHBOUR_RATE)
 
     def row_by_row(
         index: Indices, x: Positions, makers: Indices, is_local: Mask, picks: Array, draws: Draws

@@ -30,6 +30,7 @@ from mcbo_jax.methods.auto.operators import (
 )
 from mcbo_jax.methods.auto.operators.base import Draws, Operator, Outcome, Parents, choose
 from mcbo_jax.methods.auto.operators.blend import Blend
+from mcbo_jax.methods.auto.operators.crowds import Crowds
 from mcbo_jax.methods.auto.operators.differences import Differences
 from mcbo_jax.methods.auto.operators.differential import Differential
 from mcbo_jax.methods.auto.operators.drift import Drift
@@ -68,9 +69,7 @@ def test_the_drift_goes_part_of_the_way_to_the_consensus_and_its_noise_follows_t
     parents = parents_at(x, consensus=x + [2, 0], a=x + [0, 1])
     y = np.asarray(Drift().propose(None, bare_population(4000, [-9, -9], [9, 9], sigma=2.0), parents, draws))
     np.testing.assert_allclose(y[:, 0], 1.25)
-    np.testing.assert_allclose(
-        [y[:, 1].mean(), y[:, 1].std()], 1.25 * np.array([1, np.hypot(0.25, 0.1)]), rtol=0.05
-    )
+    np.testing.assert_allclose([y[:, 1].mean(), y[:, 1].std()], 1.25 * np.array([1, 0.25]), rtol=0.05)
 
 
 def test_a_blend_of_points_with_unrelated_errors_has_a_smaller_error():
@@ -94,13 +93,16 @@ def test_the_consensus_of_a_batch_is_its_gibbs_mean(seed):
     np.testing.assert_allclose(jax.jit(offspring.batch_consensus)(x, values, 5.0), expected, atol=1e-5)
 
 
-def test_a_differential_step_lies_along_the_gap_between_two_partners():
-    x = np.zeros((8000, 2))
-    y = Differential().propose(
-        None, bare_population(8000, [-9, -9], [9, 9]), parents_at(x, a=x + [1, 2]), draws_for(8000, 2)
-    )
-    np.testing.assert_allclose(y[:, 1], 2 * y[:, 0], rtol=1e-5)
-    np.testing.assert_allclose([y[:, 0].mean(), y[:, 0].std()], [0.8, 1.2], rtol=0.06)
+def test_a_differential_step_takes_the_gap_between_two_partners_in_all_variables_or_in_a_few():
+    x, gap = np.zeros((8000, 20)), np.arange(1.0, 21)
+    population = bare_population(8000, [-99] * 20, [99] * 20)
+    y = np.asarray(Differential().propose(None, population, parents_at(x, a=x + gap), draws_for(8000, 20)))
+    counts, sizes = (y != 0).sum(axis=1), (y / gap).sum(axis=1)
+    sizes /= np.maximum(counts, 1)
+    np.testing.assert_allclose(y, (y != 0) * sizes[:, None] * gap, rtol=1e-5)
+    np.testing.assert_allclose([sizes[counts > 0].mean(), sizes[counts > 0].std()], 0.75, rtol=0.06)
+    np.testing.assert_allclose((counts == 20).mean(), 0.5, atol=0.02)
+    assert 2 < counts[counts < 20].mean() < 5
 
 
 def test_the_ends_are_searched_around_the_best_point_of_each_objective():
@@ -150,8 +152,7 @@ def test_a_mutation_changes_one_variable_and_never_a_fixed_one():
 
 def test_a_share_of_the_mutations_takes_the_recalled_length_either_way():
     strides = mutation.Strides(jnp.zeros(12).at[3].set(0.125), jnp.ones(12))
-    draws = draws_for(4000, 3)._replace(normal=np.zeros((4000, 3), "f4"))
-    population = bare_population(4000, [-4] * 3, [4] * 3)
+    draws, population = draws_for(4000, 3), bare_population(4000, [-4] * 3, [4] * 3)
     steps = (
         mutation.Mutation().propose(strides, population, parents_at(np.zeros((4000, 3))), draws).sum(axis=1)
     )
@@ -189,7 +190,7 @@ def test_each_octave_keeps_a_length_that_paid_off(seed):
     old = mutation.Strides(
         np.float32(0.51 * 0.5 ** np.arange(12) * (rng.random(12) < 0.5)), np.ones(12, "f4")
     )
-    longest, earned = np.zeros(12), np.full(12, 0.97)
+    longest, earned = np.zeros(12), np.ones(12)
     for length, gain in zip(lengths, gains):
         if gain > 0 and 0 <= (octave := int(np.floor(-np.log2(length)))) < 12:
             longest[octave] = max(longest[octave], length)
@@ -315,6 +316,37 @@ def test_the_covariance_becomes_the_inverse_hessian_of_an_ellipsoid(x64):
     whitened = np.linalg.eigvalsh(swarms.factor[0].T @ hessian @ swarms.factor[0])
     assert whitened.max() / whitened.min() < 8  # from 900
     assert np.abs(swarms.consensus).max() < 1e-4
+
+
+@pytest.mark.parametrize(("d", "share"), [(10, 0.85), (120, 0.7)], ids=["full", "diagonal"])
+def test_a_crowd_alone_finds_the_trend_beneath_ripples(d, share):
+    n, operator, centre = 4000, Crowds(), np.float32(np.random.default_rng(0).uniform(-2, 2, d))
+    context = context_for(n, [-5] * d, [5] * d)
+
+    def evaluated(x):  # Rastrigin's function, with a local minimum at each whole offset from the centre
+        f = ((x - centre) ** 2 + 10 - 10 * jnp.cos(2 * np.pi * (x - centre))).mean(axis=1)
+        return Points(x, jnp.stack([f, f], axis=1), jnp.zeros(len(x)))
+
+    @jax.jit
+    def run(x):
+        first = auto.first_state(mcbo.AutoMCBO(), evaluated(x), context)
+        population = auto.view(mcbo.AutoMCBO(), first, context)
+
+        def step(state, number):
+            now = population._replace(context=context.replace(source=context.source._replace(step=number)))
+            normal = jax.random.normal(jax.random.key(number), (n, d))
+            y = operator.propose(state, now, None, Draws(*[None] * 6, normal))
+            trials = Trials.bare(y, number)._replace(parent=jnp.arange(n), draws=normal)
+            outcome = Outcome(evaluated(y), operator.claims(state, now), None, None, None)
+            state = operator.update(state, now, trials, outcome)
+            return state, state.consensus[0]
+
+        return jax.lax.scan(step, operator.init(population), jnp.arange(80))[1]
+
+    path = run(jnp.float32(np.random.default_rng(1).uniform(-5, 5, (n, d))))
+    in_best_basin = (np.abs(path - centre) < 0.5).mean(axis=1)
+    assert in_best_basin[0] < 0.4
+    assert in_best_basin[-1] > share
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,12 @@
 """A step toward the mean of several neighbours."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax.numpy as jnp
+from jax import Array
 
-from mcbo_jax.core.types import Positions
+from mcbo_jax.core.types import Number, Positions
 from mcbo_jax.methods.auto.operators.base import Draws, Operator, Parents
 from mcbo_jax.methods.auto.state import Population
 from mcbo_jax.methods.context import Facts
@@ -18,13 +20,17 @@ class Blend(Operator[None]):
     however the variables are coupled. The step from a recent point to M goes on the way that they are moving.
     """
 
-    prior: float = 3.0
     floor: float = 0.02  # low, since blending alone would make the agents collapse
-    neighbour_rate: float = 0.85
     scale: float = 0.125
+
+    is_local: ClassVar[bool] = True
 
     def suits(self, problem: Facts) -> bool:
         return bool(problem.is_real.any())
+
+    def share(self, state: None, population: Population, success: Array, best_gain: Array) -> Number:
+        """Its share, which falls over time: late in a run, small gains use up the spread of the agents."""
+        return super().share(state, population, success, best_gain) / population.maturity**2
 
     def propose(self, state: None, population: Population, parents: Parents, draws: Draws) -> Positions:
         mean = parents.consensus + (parents.a - parents.consensus + (parents.b - parents.consensus)) / 4

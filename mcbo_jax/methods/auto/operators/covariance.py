@@ -61,7 +61,7 @@ class Swarms(NamedTuple):
     """The state of all swarms, with a row for each. The functions below are written for one swarm."""
 
     weights: Array
-    sharpness: Array  # see `_value`
+    sharpness: Array  # 1 or 0; see `_value`
     consensus: Array
     average: Array  # of the consensus, over the last generations
     step_size: Array
@@ -88,8 +88,7 @@ class Members(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Covariance(Operator[Swarms]):
-    prior: float = 1.6
-    floor: float = 0.3
+    prior: float = 2.0
     promise: float = 40.0  # the further share on a rugged problem, once no operator gains
     stagnation: float = 0.01  # more than this
     first_step: float = 0.25  # of a wide start, in widths of the box
@@ -99,6 +98,7 @@ class Covariance(Operator[Swarms]):
     smoothing: float = 0.78  # the factor on its sense of ruggedness, for each wide generation with a gain
     single_rate: float = 0.3  # the chance that it takes one objective alone
 
+    haste: ClassVar[float] = 1.0  # a factor on the rates at which a full covariance is learned
     stream: ClassVar[int] = 7  # of random numbers
     stride: ClassVar[int] = 1  # its members take every so many rows
     least_share: ClassVar[float] = 0.3
@@ -118,9 +118,7 @@ class Covariance(Operator[Swarms]):
     def explorers(self, n: int) -> Array:
         """Which swarms explore: half of them, and at least two.
 
-        They start large, and mostly anywhere in the box.
-
-        The others refine, often at an end of the front.
+        They start large, and mostly anywhere in the box. The others refine, often at an end of the front.
         """
         return jnp.arange(n) < max(n // 2, 2)
 
@@ -167,7 +165,7 @@ class Covariance(Operator[Swarms]):
         def next_generations(swarms: Swarms) -> Swarms:
             n, leaders = len(swarms.path), problems.leaders(population.agents)
             uniform = context.source.quick_uniform(
-                self.stream, (n, 4 + facts.n_objectives + facts.n_variables), facts.dtype
+                self.stream, (n, 3 + facts.n_objectives + facts.n_variables), facts.dtype
             )
 
             def one(swarm: Swarms, uniform: Array, explorer: Array) -> Swarms:
@@ -232,10 +230,11 @@ def _is_complete(swarm: Swarms) -> Array:
 
 
 def _value(swarm: Swarms, u: Objectives) -> Array:
-    """A swarm's G: a blend of the mean, which is smooth, and the maximum, which suits concave fronts."""
+    """A swarm's G: the maximum, which suits concave fronts, or else the mean, which is smooth."""
     terms = swarm.weights * u
-    mean = across(jnp.add, terms) / len(swarm.weights)
-    return mean + swarm.sharpness * (across(jnp.maximum, terms) - mean)
+    return jnp.where(
+        swarm.sharpness > 0, across(jnp.maximum, terms), across(jnp.add, terms) / terms.shape[-1]
+    )
 
 
 def add_members(units: Units, swarm: Swarms, members: Members) -> Swarms:
@@ -274,7 +273,7 @@ def update_distribution(rules: Covariance, swarm: Swarms, box: Box) -> Swarms:
     sums, factor, d = Sums(*swarm.generation.sums), swarm.factor, len(swarm.path)
     mass = jnp.maximum(sums.mass, 1e-9)
     mu, shift = jnp.maximum(mass**2 / jnp.maximum(sums.squares, 1e-9), 1), swarm.generation.shift / mass
-    haste = 1 if factor.ndim == 2 else (d + 2) / 3  # a diagonal has fewer numbers to learn
+    haste = rules.haste if factor.ndim == 2 else (d + 2) / 3  # a diagonal has fewer numbers to learn
     c_path, c_one = (mu + 2) / (mu + d + 5), haste * 2 / ((d + 1.3) ** 2 + mu)
     c_mu = jnp.minimum(haste * 2 * (mu - 1.75 + 1 / mu) / ((d + 2.0) ** 2 + mu), 0.6) / mass
     free = swarm.consensus + swarm.step_size * box.widths * (
@@ -357,20 +356,16 @@ def _restart(
 ) -> Swarms:
     """Start a swarm again, on a new sub-problem.
 
-    `uniform` holds uniform draws: four, then one for each objective, then one for each variable.
+    `uniform` holds uniform draws: three, then one for each objective, then one for each variable.
     """
     (n, d), m = leaders.x.shape, leaders.u.shape[1]
-    (how, alone, other, edge), random, place = uniform[:4], -jnp.log(uniform[4 : 4 + m]), uniform[4 + m :]
+    (how, alone, other), random, place = uniform[:3], -jnp.log(uniform[3 : 3 + m]), uniform[3 + m :]
     is_wide = jnp.where(explorer, (how < rules.wide_rate) | (old.rugged == 1), how < rules.wide_rate / 2)
     weights = jnp.where(alone < rules.single_rate, (random == across(jnp.maximum, random)) + 1e-6, random)
     # Among ripples, a wide start looks for a better basin, which one objective alone might hide.
     surveys = explorer & is_wide & (old.rugged > 0.3)
     weights = jnp.where(surveys, random + 3, weights)
-    is_sharp = ~surveys & (alone >= rules.single_rate) & (edge < 0.8)
-    old = old._replace(
-        weights=weights / across(jnp.add, weights),
-        sharpness=jnp.where(is_sharp, 0.97, 0.35).astype(weights.dtype),
-    )
+    old = old._replace(weights=weights / across(jnp.add, weights), sharpness=(~surveys).astype(weights.dtype))
     values = jnp.where(leaders.violation == 0, jnp.maximum(_value(old, leaders.u), 0), _UNKNOWN)
     start = leaders.x[first_least(values, 0)]
     apart = jnp.sqrt((((leaders.x[(other * n).astype(np.int32)] - start) / box.widths) ** 2).mean())
@@ -382,9 +377,7 @@ def _restart(
     return old._replace(
         consensus=consensus,
         average=consensus,
-        step_size=jnp.where(
-            is_wide, rules.first_step, jnp.minimum(apart * rules.first_step, rules.first_step)
-        ),
+        step_size=rules.first_step * jnp.where(is_wide, 1, jnp.minimum(apart, 1)),
         factor=jnp.where(
             is_wide | ~((size > 1 / _RUNAWAY**2) & (size < _RUNAWAY)), _unit(problem), old.factor / size
         ),

@@ -12,26 +12,19 @@ from mcbo_jax.methods.context import Facts
 
 @dataclasses.dataclass(frozen=True)
 class Differential(Operator[None]):
-    """Y = X + lam pull (c - X) + sigma F (X_a - X_b), with F of any size and sign. It follows curved Pareto
-    sets.
+    """Y = X + sigma scale (1 + L) (X_a - X_b), with L a logistic draw. It follows curved Pareto sets.
 
-    Storn and Price (1997). As in JADE (Zhang and Sanderson, 2009), X_b is often a recent point that is no
-    agent.
+    Storn and Price (1997). As in JADE (Zhang and Sanderson, 2009), X_b is a recent point that is no agent.
+    Half of the trials take the step in all variables, and the others in a random few.
     """
 
-    neighbour_rate: float = 0.12
-    scale: float = 0.8  # the mean of F, whose standard deviation is one and a half times that
-    recent_rate: float = 0.7
-    pull: float = 0.08
+    scale: float = 0.75
 
     def suits(self, problem: Facts) -> bool:
         return bool(problem.is_ordered.any())
 
     def propose(self, state: None, population: Population, parents: Parents, draws: Draws) -> Positions:
-        b = jnp.where((draws.variant < self.recent_rate)[:, None], parents.b_recent, parents.b)
-        size = population.sigma * self.scale * (1 + 1.5 * logistic(draws.size))
-        return jnp.where(
-            population.facts.is_ordered,
-            parents.x + population.lam * self.pull * (parents.consensus - parents.x) + size * (parents.a - b),
-            parents.x,
-        )
+        facts = population.facts
+        step = population.sigma * self.scale * (1 + logistic(draws.size)) * (parents.a - parents.b_recent)
+        rate = jnp.where(draws.part < 0.5, jnp.maximum(draws.place**2 / 2, 1.5 / facts.n_variables), 1)
+        return jnp.where(facts.is_ordered & (draws.coins < rate[:, None]), parents.x + step, parents.x)

@@ -104,6 +104,7 @@ class Move(Operator[None]):
 
     move: Callable[[Parents, Draws, Box, Discrete], Positions] = crossover
     needs: Callable[[Discrete], int] = lambda kinds: len(kinds.permutations)
+    is_local: bool = False  # type: ignore[misc]
 
     def suits(self, problem: Facts) -> bool:
         return self.needs(problem.discrete) > 0
@@ -124,12 +125,12 @@ def _n_whole(kinds: Discrete) -> int:
 
 
 OPERATORS = (
-    Move(move=crossover, needs=_n_whole, neighbour_rate=0.8),
-    Move(move=flip, needs=_n_whole, floor=0.3),
+    Move(move=crossover, needs=_n_whole, is_local=True),
+    Move(move=flip, needs=_n_whole),
     Move(move=swap, needs=lambda kinds: _n_whole(kinds) - 1),
     Move(move=reversal),
     Move(move=insertion),
-    Move(move=adjacency, neighbour_rate=0.7),
+    Move(move=adjacency, is_local=True),
 )
 
 

@@ -1,6 +1,7 @@
 """The paper's drift toward a consensus point."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -12,21 +13,22 @@ from mcbo_jax.methods.context import Facts
 
 @dataclasses.dataclass(frozen=True)
 class Drift(Operator[None]):
-    """Y = X + lam scale (c - X) + sigma scale (1 + L / 4 + B / 10) (X_a - X_b), with L a logistic draw.
+    """Y = X + scale (lam (c - X) + sigma (1 + L / 4) (X_a - X_b)), with L a logistic draw.
 
     This is the step of M-CBO, with the gap between two neighbours as the size of the noise. The paper's
     c - X would vanish once an agent is its own consensus.
     """
 
+    prior: float = 8.0
     floor: float = 0.05
-    neighbour_rate: float = 0.95
-    scale: float = 0.625  # of both the drift and the noise
+    scale: float = 0.625
+
+    is_local: ClassVar[bool] = True
 
     def suits(self, problem: Facts) -> bool:
         return bool(problem.is_ordered.any())
 
     def propose(self, state: None, population: Population, parents: Parents, draws: Draws) -> Positions:
-        size = self.scale * (1 + logistic(draws.size) / 4 + draws.normal / 10)
-        drift = population.lam * self.scale * (parents.consensus - parents.x)
-        noise = population.sigma * size * (parents.a - parents.b_recent)
-        return jnp.where(population.facts.is_ordered, parents.x + drift + noise, parents.x)
+        drift = population.lam * (parents.consensus - parents.x)
+        noise = population.sigma * (1 + logistic(draws.size) / 4) * (parents.a - parents.b_recent)
+        return jnp.where(population.facts.is_ordered, parents.x + self.scale * (drift + noise), parents.x)

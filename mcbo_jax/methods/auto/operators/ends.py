@@ -26,8 +26,7 @@ class Ends(Operator[Trail]):
     its steps are about as long as the last one that did, so they shrink as far as the end needs.
     """
 
-    prior: float = 1.0
-    floor: float = 0.4
+    prior: float = 2.0
 
     def suits(self, problem: Facts) -> bool:
         return bool(problem.is_real.any()) and problem.n_objectives == 2 and not problem.noisy

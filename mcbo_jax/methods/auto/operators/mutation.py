@@ -24,7 +24,7 @@ class Strides(NamedTuple):
     """
 
     lengths: Array  # in widths of the box, or 0
-    gains: Array  # with the past fading
+    gains: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,9 +35,9 @@ class Mutation(Operator[Strides]):
     off before: ripples tend to repeat, and the length that left one local front leaves the next one too.
     """
 
-    prior: float = 7.0
+    prior: float = 8.0
     floor: float = 0.5
-    depth: float = 2.9  # most steps are up to exp(depth) times smaller than half the box
+    depth: float = 3.0  # most steps are up to exp(depth) times smaller than half the box
     deep_rate: float = 0.04
     recall_rate: float = 0.5
     gap_rate: float = 0.15  # the chance of a step about as long as the gap to a partner
@@ -59,15 +59,13 @@ class Mutation(Operator[Strides]):
         depth = jnp.where(draws.variant < self.deep_rate, deepest * draws.size, self.depth * draws.size**2)
         anew = population.sigma / 2 * jnp.exp(-depth)[:, None] * logistic(draws.slot)
         stride = draw_strides(state, draws.size)
-        again = jnp.where(draws.slot < 0.5, -stride, stride)[:, None] * (1 + draws.normal / 64)
+        again = jnp.where(draws.slot < 0.5, -stride, stride)[:, None]
         recalls = (draws.variant > 1 - self.recall_rate) & (stride > 0)
         chances = (population.facts.is_ordered & (box.lower < box.upper)) * population.influence
         before, spot = running(jnp.sum, chances, 0), draws.place[:, None] * chances.sum()
         changed = (before < spot) & (spot <= before + chances)
         step = jnp.where(recalls[:, None], again, anew) * box.widths
-        if (
-            population.facts.n_constraints
-        ):  # a narrow feasible region needs steps that shrink as agents close in
+        if population.facts.n_constraints:  # a narrow feasible set needs steps that shrink with the swarm
             gap = (parents.a - parents.x) * (0.5 + logistic(draws.slot))
             step = jnp.where((draws.part < self.gap_rate)[:, None] & (gap != 0), gap, step)
         return jnp.where(changed, parents.x + step, parents.x)
@@ -85,7 +83,7 @@ def record_strides(strides: Strides, lengths: Array, gains: Array) -> Strides:
     counts = (gains > 0) & (lengths <= top) & (lengths > top / 2)
     found = jnp.where(counts, lengths, 0).max(axis=1)
     earned = jnp.where(counts, jnp.sqrt(jnp.clip(gains, 0, 1)), 0).sum(axis=1)
-    return Strides(jnp.where(found > 0, found, strides.lengths), 0.97 * strides.gains + earned)
+    return Strides(jnp.where(found > 0, found, strides.lengths), strides.gains + earned)
 
 
 def draw_strides(strides: Strides, uniform: Array) -> Array:
