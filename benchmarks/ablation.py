@@ -14,7 +14,7 @@ from mcbo_jax.methods.auto.selection import Selection
 
 NAMES = [
     *("zdt3", "zdt4", "uf1", "uf3", "uf5", "uf6", "uf10", "dtlz3", "dtlz4"),
-    *("zdt1-rotated", "zdt4-rotated", "dtlz1-rotated", "dtlz3-folded", "discus", "huber"),
+    *("zdt1-rotated", "zdt4-rotated", "dtlz1-rotated", "dtlz3-folded", "discus", "huber", "valley"),
 ]
 BUDGETS, SEEDS = (5000, 30_000), 12
 

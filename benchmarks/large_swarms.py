@@ -28,6 +28,13 @@ def targets():
         target(make.__name__, error(make), most=before / 2)
 
 
+def keys():
+    """On a rugged problem, the key matters."""
+    for n in (1000, 8000):
+        errors = sorted(error(wide.ripples, n, key=key) for key in range(9))
+        print(f"ripples with {n} agents:", *(f"{value:.2g}" for value in errors), flush=True)
+
+
 def widths():
     """It draws docs/figures/widths.png."""
     import matplotlib.pyplot as plt
@@ -44,7 +51,7 @@ def widths():
 
 def dimensions():
     """With 8,000 agents."""
-    for make, d in [(wide.shifted, 1000), (wide.curved, 1000), (wide.curved, 5000)]:
+    for make, d in [(wide.ripples, 150), (wide.shifted, 1000), (wide.curved, 1000), (wide.curved, 5000)]:
         print(f"{make.__name__}, d = {d}: {error(make, d=d):.2g}", flush=True)
 
 
@@ -86,4 +93,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    main(__doc__, targets, widths, dimensions, ablation, memory)
+    main(__doc__, targets, keys, widths, dimensions, ablation, memory)

@@ -40,6 +40,7 @@ CASES = [  # the method, N and m, and the targets for launches and waits
     (mcbo.AutoMCBO(), 100, 2, 150, 0.2),
     (mcbo.AutoMCBO(), 100, 3, 250, 0.2),
     (mcbo.AutoMCBO(), 10**6, 3, 600, 0.2),
+    (mcbo.AutoMCBO(), 10**6, 2, 600, 0.2),
     (mcbo.MCBO(), 100, 2, 12, 0.2),
     (mcbo.MCBO(), 65_536, 2, 300, 2),
 ]

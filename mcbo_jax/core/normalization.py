@@ -37,9 +37,7 @@ def reach(f: Objectives, counts: Mask, ideal: Array, limit: Array | float = jnp.
 
 
 def typical(f: Objectives, counts: Mask, ideal: Array, share: float) -> Array:
-    """A quantile of each objective's distances above the ideal point, from a sample of the rows. 0 if none
-    is.
-    """
+    """A quantile of each objective's distances above the ideal point, from a sample of rows; else 0."""
     stride = -(-len(f) // _SAMPLE)
     distances = jnp.where(counts[::stride, None], (f[::stride] - ideal), 0).T
     above = distances > 0

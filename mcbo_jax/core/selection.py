@@ -10,9 +10,7 @@ from mcbo_jax.xla.arrays import across
 
 
 def best_for_weights(points: Points, weights: Weights) -> Indices:
-    """For each weight in turn, the best point that is still free: by violation, then by Chebyshev's G of
-    ranks.
-    """
+    """For each weight in turn, the best point still free: by violation, then by Chebyshev's G of ranks."""
     f = jnp.where(has_failed(points.violation)[:, None], jnp.inf, points.f)
     ranks = jnp.argsort(jnp.argsort(f, axis=0), axis=0).astype(f.dtype) + 1
 

@@ -55,9 +55,7 @@ def by_shards(shards: int, function: Callable[..., T], *trees: PyTree) -> T:
 
 
 def home_of(mesh: Mesh | None, callers_mesh: Mesh | None, *trees: PyTree) -> Sharding | None:
-    """Where the result should lie: on the caller's mesh, with arrays that were put somewhere, or among
-    `devices`.
-    """
+    """Where the result should lie: on the caller's mesh, beside placed arrays, or among `devices`."""
     if callers_mesh is not None and not spans_processes(callers_mesh):
         return NamedSharding(callers_mesh, PartitionSpec())
     for leaf in jax.tree.leaves(trees):

@@ -96,9 +96,7 @@ class StoredProgram(Program):
 def program(job: Job, name: Hashable, function: Callable[..., PyTree], *, once: bool = False) -> Program:
     """Find or make a program. The most recently used ones are kept in memory.
 
-    `function` may depend only on the job's plan and on `name`.
-
-    `once` tells that a solve calls it just once.
+    `function` may depend only on the job's plan and on `name`. `once` tells that a solve calls it just once.
     """
     plan = job.plan
     effort = Effort.LEAST if once and plan.effort is Effort.QUICK else plan.effort

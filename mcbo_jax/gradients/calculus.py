@@ -105,7 +105,5 @@ class Calculus(NamedTuple):
 
 
 def symmetric(apply: Callable[[Array], Array], vector: Array) -> Array:
-    """`apply(vector)`, declared to be linear and its own transpose, so that reverse mode need not look
-    inside.
-    """
+    """`apply(vector)`, declared linear and its own transpose, so that reverse mode need not look inside."""
     return lax.custom_linear_solve(lambda same: same, vector, lambda _, right: apply(right), symmetric=True)

@@ -72,9 +72,7 @@ def factorized(hessian: Array, blocks: Blocks) -> Factors:
 def iterated(
     curve: Callable[[Array], Array], blocks: Blocks, right: Array, tolerance: float
 ) -> tuple[Array, Mask]:
-    """The solution, by conjugate gradients in the null space of the conditions, and the rows that are
-    singular.
-    """
+    """The solution, by conjugate gradients in the conditions' null space, and the singular rows."""
     d, dtype = blocks.fixed.shape[1], right.dtype
     jacobian = jnp.where(blocks.fixed[:, None], 0, blocks.jacobian)
     # t is measured so that it weighs as much as x does.

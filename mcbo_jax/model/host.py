@@ -32,9 +32,7 @@ def make_pool(problem: Problem, workers: int | None = None) -> Pool:
 def calls_for(
     problem: Problem, layout: Layout, args: Arguments, x: Table, tickets: np.ndarray, apart: bool = False
 ) -> list[Call]:
-    """A call for each flat point, or for each group of them if `fun` is vectorized and they need not be
-    apart.
-    """
+    """A call for each flat point, or for each group if `fun` is vectorized and they need not be apart."""
     reader, flat = Reader.of(problem), np.array(x, np.float64)  # a copy: the function may write to it
     if not problem.vectorized:
         pairs = zip(tickets[:, None].tolist(), layout.each(flat))

@@ -23,9 +23,8 @@ def traced_rule(problem: Problem, space: Space, box: Box, *, in_python: bool, is
     try:
         return trace(lambda _, x: jnp.asarray(allowed(space.layout.decode(x)), np.bool_).reshape(()), point)
     except (TypeError, IndexError) as error:
-        if (
-            is_host and problem.fun is not None
-        ):  # the callback counts a point that is not allowed as a failure
+        # The callback counts a point that is not allowed as a failure.
+        if is_host and problem.fun is not None:
             return None
         raise TypeError(
             "Under jit, vmap or grad, and with devices or smooth=True, JAX must be able to trace allowed. "

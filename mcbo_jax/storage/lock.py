@@ -53,9 +53,8 @@ def _taken(path: Path, checkpoint: Path) -> int | None:
             return None
         try:
             _lock(descriptor)
-            if os.path.samestat(
-                os.fstat(descriptor), os.stat(path)
-            ):  # else its last holder has just removed it
+            # Else its last holder has just removed it.
+            if os.path.samestat(os.fstat(descriptor), os.stat(path)):
                 return descriptor
         except FileNotFoundError:
             pass

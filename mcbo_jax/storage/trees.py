@@ -58,9 +58,8 @@ def _leaf(leaf: PyTree, arrays: list[np.ndarray]) -> Json:
             "items": [_leaf(jax.random.key_data(leaf), arrays)],
         }
     if not isinstance(leaf, np.ndarray | np.generic | jax.Array | int | float | complex):
-        return getattr(leaf, "__qualname__", None) or str(
-            leaf
-        )  # code, or an object: its name is all that is kept
+        # Code, or an object: its name is all that is kept.
+        return getattr(leaf, "__qualname__", None) or str(leaf)
     array = np.asarray(leaf)
     if array.dtype == object:  # the options of a Choice, each distinct one once
         options = {id(option): option for option in array.flat}

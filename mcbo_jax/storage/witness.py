@@ -1,5 +1,4 @@
-"""Whether a JAX objective is still the function that an earlier run solved, told by evaluating stored points
-again.
+"""Whether a JAX objective is still the one that an earlier run solved, by its values at stored points.
 
 This sees numbers that come through a closure or a global, and outlasts an upgrade of JAX. A host objective is
 never called for this: its calls are dear, and it need not repeat itself.

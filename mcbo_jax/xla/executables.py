@@ -92,9 +92,8 @@ class Executable:
     def _compile(self, lowered: PyTree) -> Callable[..., PyTree]:
         compiled = lowered.compile()
         if self._path is not None:
-            with contextlib.suppress(
-                Exception
-            ):  # now, since a program that sorts cannot be saved once it has run
+            # Now, since a program that sorts cannot be saved once it has run.
+            with contextlib.suppress(Exception):
                 outputs = (self._structure, self._forms) if self._is_named else None
                 store.write(self._path, (serialize_executable.serialize(compiled), outputs))
         return compiled

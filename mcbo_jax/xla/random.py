@@ -72,8 +72,7 @@ class Source(NamedTuple):
         return on_cpu(unfused, draw).reshape(shape)
 
     def hashed(self, stream: int, shape: tuple[int, ...]) -> Array:
-        """Words from two rounds of an integer hash, with a seventh of Threefry's operations to run and to
-        compile.
+        """Words from two rounds of an integer hash, with a seventh of Threefry's operations.
 
         That is plenty for a search, but makes no statistical claim. The constants are Wellons's `lowbias32`.
         """

@@ -123,9 +123,7 @@ def find_front(f: Objectives, counts: Mask, normalization: Normalization) -> Non
 def coordinates(found: NonDominated, normalization: Normalization, preference: Array | None) -> Array:
     """The coordinates in which the picked points are to be evenly spread.
 
-    Outliers are drawn in close, where few picks are spent on them.
-
-    So is all of the front but the part that is nearest to a preference.
+    Outliers are drawn in close, so they get few picks. So is all of the front that is not near a preference.
     """
     units = normalization.units(found.f)
     u = jnp.where(units > 1, 1.2 - 0.2 / jnp.maximum(units, 1), jnp.maximum(units, 0))

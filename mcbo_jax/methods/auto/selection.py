@@ -43,10 +43,7 @@ class Selection:
         return np.concatenate([even_weights(size, m) for size in (fixed, n - fixed) if size]) + self.offset
 
     def subproblems(self, state: AutoState, problem: Facts) -> Subproblems:
-        """The agents' sub-problems.
-
-        The user's own weights get almost no offset, which would change their meaning.
-        """
+        """The agents' sub-problems. An offset would change what the user's own weights mean."""
         m, own, unconstrained = problem.n_objectives, state.weights is not None, None
         if problem.n_constraints and problem.is_real.any() and self.adaptive and not own:
             rows = np.arange(problem.n_agents)
@@ -82,9 +79,7 @@ class Selection:
         new: Points,
         judged: tuple[Objectives, Objectives],
     ) -> tuple[AutoState, Array, Mask]:
-        """As `replace`, and which agents were replaced. `judged` holds the values of the new points and of
-        the agents as they are to be compared.
-        """
+        """As `replace`, and which agents were replaced. New points and agents are compared by `judged`."""
         problems, hoods, agents = self.subproblems(state, context.facts), state.neighbourhoods, state.agents
         own, everyone, u = trials.parent, lax.iota(np.int32, len(agents.x)), stored(problems.units(judged[0]))
         travels = (

@@ -56,10 +56,7 @@ class Subproblems(NamedTuple):
         return Leaders(some.x, self.units(some.f), relaxed(some.violation, self.epsilon_level))
 
     def alike(self, agents: Indices, partners: Indices) -> Indices:
-        """Give unconstrained agents partners from among each other.
-
-        Far, feasible ones would keep their steps coarse.
-        """
+        """Unconstrained agents partner each other. Far, feasible partners would keep their steps coarse."""
         if self.unconstrained is None:
             return partners
         nearby = partners // 2 % jnp.maximum(self.unconstrained.sum(dtype=partners.dtype), 1) * 2 + 1
@@ -67,9 +64,7 @@ class Subproblems(NamedTuple):
 
 
 def merit(value: Array, violation: Array) -> Array:
-    """Integers that order points by Deb's rule: the feasible by their value, then the rest by their
-    violation.
-    """
+    """Integers that order points by Deb's rule: the feasible by value, then the rest by violation."""
     bits = as_integers(value)
     signed = jnp.where(bits < 0, -(bits & jnp.iinfo(bits.dtype).max), bits)
     return jnp.where(violation > 0, as_integers(violation), (signed >> 1) + jnp.iinfo(bits.dtype).min // 2)

@@ -22,9 +22,7 @@ from mcbo_jax.methods.auto.state import AutoState
 from mcbo_jax.methods.context import Context
 from mcbo_jax.methods.tuning import Front, Rhythm
 
-REVIEWS = Rhythm(
-    REVIEW_PERIOD, phase=4
-)  # the first is early, since the first sample tells little of the front
+REVIEWS = Rhythm(REVIEW_PERIOD, phase=4)  # the first is early, as the first sample tells little
 _NEIGHBOURS = 20
 _OUTLIER = 300  # a value further than this many medians from the ideal point does not set the extent
 _COLLAPSE = 1e-4

@@ -38,10 +38,7 @@ Units = Callable[[Objectives], Objectives]
 
 
 class Sums(NamedTuple):
-    """Sums over the members of a generation so far.
-
-    They are stored as one vector, which takes fewer kernels.
-    """
+    """Sums over the members of a generation so far, stored as one vector, which takes fewer kernels."""
 
     members: Array
     mass: Array  # of the weights w
@@ -187,10 +184,7 @@ class Covariance(Operator[Swarms]):
 
 
 def first_swarms(problem: Facts, x: Positions, explorers: Mask) -> Swarms:
-    """Swarms at these points.
-
-    Each has a runaway step size, so it stalls at once and draws its first start.
-    """
+    """Swarms at these points. A runaway step size makes each stall at once, and draw its first start."""
     (n, d), m, dtype = x.shape, problem.n_objectives, x.dtype
     zero, unit = jnp.zeros(n, dtype), jnp.broadcast_to(_unit(problem), (n, *_unit(problem).shape))
     generation = Generation(jnp.zeros((n, len(Sums._fields)), dtype), 0 * x, 0 * unit)
@@ -316,11 +310,9 @@ def _has_stalled(units: Units, swarm: Swarms, leaders: Leaders) -> Array:
     lead = jnp.where(leaders.violation == 0, _value(swarm, leaders.u), jnp.inf).min()
     lag = jnp.maximum(_value(swarm, units(swarm.best)) - lead, 0)
     least = 1e-4 + 0.02 * jnp.where(swarm.best[0] < _worst(lag), lag, 0)
-    variance = sums.squared_gaps / sums.members - (sums.gaps / sums.members) ** 2
-    sound = (swarm.step_size < _RUNAWAY) & (
-        variance > least**2 - 1e-5 * sums.squared_gaps / sums.members
-    )  # false for NaN too
-    return ~sound | (swarm.idle > 40 + len(swarm.path))
+    squares = sums.squared_gaps / sums.members
+    varies = squares - (sums.gaps / sums.members) ** 2 > least**2 - 1e-5 * squares  # false for NaN too
+    return ~(varies & (swarm.step_size < _RUNAWAY)) | (swarm.idle > 40 + len(swarm.path))
 
 
 def _is_wide(swarm: Swarms) -> Array:
@@ -328,10 +320,7 @@ def _is_wide(swarm: Swarms) -> Array:
 
 
 def _is_lost(swarm: Swarms) -> Array:
-    """Whether a wide swarm wanders among ripples.
-
-    Its mean position then tells where the trend beneath them leads.
-    """
+    """Whether a wide swarm wanders among ripples. Its mean position then shows the trend beneath them."""
     return _is_wide(swarm) & (swarm.idle > 4 + len(swarm.path) / 2)
 
 

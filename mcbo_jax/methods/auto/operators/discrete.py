@@ -1,7 +1,4 @@
-"""Operators for whole numbers, options and orders.
-
-The agents hold these as whole floats, an order as itself.
-"""
+"""Operators for whole numbers, options and orders, which the agents hold as whole floats."""
 
 import dataclasses
 from collections.abc import Callable
@@ -24,10 +21,7 @@ def crossover(parents: Parents, draws: Draws, box: Box, kinds: Discrete) -> Posi
 
 
 def flip(parents: Parents, draws: Draws, box: Box, kinds: Discrete) -> Positions:
-    """One integer moves by 1, or one choice takes any other option.
-
-    On average, half a variable more does too.
-    """
+    """An integer moves by 1, or a choice takes another option. On average, half a variable more does too."""
     places, d = np.array([*kinds.integers, *kinds.choices]), parents.x.shape[1]
     changed = one_of(places, draws.place, d) | (
         (draws.coins < 0.5 / len(places)) & np.isin(np.arange(d), places)
@@ -135,9 +129,7 @@ OPERATORS = (
 
 
 def _reordered(parents: Parents, draws: Draws, kinds: Discrete, sources: Callable[..., Array]) -> Positions:
-    """Change one order: `sources(x, a, i, j, k)` tells whence place k is filled, for two distinct places i
-    and j.
-    """
+    """Change one order. `sources(x, a, i, j, k)` is the place that fills k, for distinct places i and j."""
     y, which = parents.x, below(len(kinds.permutations), draws.part)[:, None]
     for number, (start, n) in enumerate(kinds.permutations):
         x, a = parents.x[:, start : start + n], parents.a[:, start : start + n]

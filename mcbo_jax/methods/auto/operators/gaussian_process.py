@@ -157,9 +157,7 @@ class GaussianProcess(Operator[Hyperparameters]):
 def hypervolume_gain(
     f: Objectives, counts: Mask, population: Population, margin: Number
 ) -> tuple[Callable[[Array, np.ndarray], Array], Mask]:
-    """The logarithm of the mean gain, as a function of draws of shape (m, draws, points) and their weights;
-    and the front of f.
-    """
+    """The log of the mean gain, as a function of draws (m, draws, points) and their odds; and f's front."""
     m = f.shape[1]
     ideal = lowest(f, counts, jnp.zeros_like(f[0]))
     spread = typical(f, counts, ideal, 0.5)

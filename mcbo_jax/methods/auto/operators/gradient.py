@@ -100,10 +100,7 @@ def first_descent(x: Positions, m: int) -> Descent:
 
 
 def factors(n: int, m: int, offset: float | Array, dtype: np.dtype) -> Array:
-    """The weights v of each descent.
-
-    Those at the corners take one objective alone, and find the ideal point.
-    """
+    """The weights v of each descent. Those at the corners take one objective, and find the ideal point."""
     even = even_weights(n, m).astype(dtype)
     alone = (even == 0) & (even.max(axis=1, keepdims=True) == 1)
     shares = 1 / direction(even + offset)

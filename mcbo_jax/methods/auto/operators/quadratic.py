@@ -51,10 +51,7 @@ class Quadratic(Operator[None]):
         return history.models_objectives(problem)
 
     def share(self, state: None, population: Population, success: Array, best_gain: Array) -> Number:
-        """Its share.
-
-        A long run of a host objective means that calls are cheap, so it fits in ever fewer steps.
-        """
+        """Its share. In a long run of a host objective calls are cheap, so it fits in ever fewer steps."""
         facts, step = population.facts, population.context.step
         is_due = facts.models or facts.noisy or step % (1 + step // max(_COSTLY // facts.n_trials, 50)) == 0
         return super().share(state, population, success, best_gain) * is_due
