@@ -20,14 +20,14 @@ from mcbo_jax.model.space import make_space
 CEC_WINNER = [0.00435, 0.00679, 0.00742, 0.06385, 0.18071, 0.00587, 0.00444, 0.0584, 0.07896, 0.47415]
 
 
-def ratios(names, seeds, host=False):
+def ratios(names, seeds, host=False, our_seeds=None):
     """Our median IGD over the best peer's, by problem and budget. It prints the table at 30,000."""
     print(
         "| problem | ours | best peer | its IGD | ratio | ratio at 5,000 |\n| --- | --- | --- | --- | --- | --- |"
     )
     found = {}
     for name in names:
-        ours = suite.median_igd(name, seeds, peers.BUDGETS, host)
+        ours = suite.median_igd(name, our_seeds or seeds, peers.BUDGETS, host)
         theirs = {peer: np.median(peers.igd(peer, name, seeds), axis=0) for peer in peers.peers_for(name)}
         best = min(theirs, key=lambda peer: theirs[peer][1])
         early, late = found[name] = ours / np.min(list(theirs.values()), axis=0)
@@ -74,8 +74,8 @@ def others():
 
 
 def coupled():
-    """Problems whose variables mostly cannot be solved one by one, median of 3 seeds."""
-    summary(ratios(suite.COUPLED, 3))
+    """Problems whose variables mostly cannot be solved one by one: medians of 21 seeds, and 3 for the peers."""
+    summary(ratios(suite.COUPLED, 3, our_seeds=21))
 
 
 def fresh():

@@ -91,6 +91,13 @@ def times(n: int | Array, body: Callable[[T], T], value: T) -> T:
     return simply(n, value) if isinstance(n, int) else on_cpu(functools.partial(simply, n), in_blocks, value)
 
 
+def few_times(n: int, body: Callable[[T], T], value: T) -> T:
+    """Apply `body` n times. An accelerator gets no loop, since a branch that holds one waits for the host."""
+    return on_cpu(
+        lambda: times(n, body, value), lambda: functools.reduce(lambda last, _: body(last), range(n), value)
+    )
+
+
 def repeat(going: Callable[[T], Array], body: Callable[[T], T], value: T, most: int) -> T:
     """`lax.while_loop`, for a loop that ends within `most` trips. An accelerator always makes that many."""
 

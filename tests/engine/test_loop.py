@@ -22,6 +22,7 @@ def counting(form):
         with platform.tracing_for(form):
             return (
                 platform.times(n, lambda k: 3 * k + 1, 0),
+                platform.few_times(3, lambda k: 2 * k, n),
                 platform.repeat(lambda k: k < n, lambda k: k + 1, 0, most=35),
                 platform.when(n > 9, jnp.negative, n),
             )
@@ -32,7 +33,7 @@ def counting(form):
 @pytest.mark.parametrize("form", ["cpu", "accelerator"])
 @given(st.integers(0, 19))
 def test_control_flow(form, n):
-    assert counting(form)(n) == ((3**n - 1) // 2, n, -n if n > 9 else n)
+    assert counting(form)(n) == ((3**n - 1) // 2, 8 * n, n, -n if n > 9 else n)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,7 @@ from mcbo_jax.methods.auto.operators.ends import Ends
 from mcbo_jax.methods.auto.operators.gradient import Gradient
 from mcbo_jax.methods.auto.state import Credit, Population
 from mcbo_jax.methods.context import Context, Facts
+from mcbo_jax.xla.platform import tracing_for
 from mcbo_jax.xla.random import Source
 
 SEEDS = st.integers(0, 9999)
@@ -425,6 +427,24 @@ def test_the_gain_of_a_point_is_in_proportion_to_its_exact_hypervolume(m):
     volume = functools.partial(mcbo.metrics.hypervolume, ref=np.full(m, 1.25))
     ratios = np.exp(logs) / [volume(np.vstack([front, y])) - volume(front) for y in new]
     assert ratios.max() / ratios.min() < 1.25
+
+
+@pytest.mark.parametrize(("n", "m", "smooth"), [(100, 2, False), (100, 3, True), (10_000, 3, False)])
+def test_a_step_holds_no_loop_on_an_accelerator(n, m, smooth):
+    method, context = mcbo.AutoMCBO(), context_for(n, [0] * 10, [1] * 10, n_objectives=m, smooth=smooth)
+    context = context.replace(jacobian=lambda x: jnp.stack([x] * m, axis=1))
+    points = Points(jnp.zeros((n, 10)), jnp.zeros((n, m)), jnp.zeros(n))
+    state = jax.eval_shape(lambda: auto.first_state(method, points, context))
+
+    def loops(form):
+        def step(state):
+            return auto.learn(method, state, auto.propose(method, state, context), points, context)
+
+        with tracing_for(form):
+            return re.findall(r"\b(?:scan|while)\[", str(jax.make_jaxpr(step)(state)))
+
+    assert not loops("accelerator")
+    assert m == 2 or loops("cpu")
 
 
 def test_an_operator_is_added_in_one_class_and_one_line():

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from mcbo_jax.core.curve import direction
 from mcbo_jax.core.types import Box, Mask, Objectives, Positions, Trials, by_row
@@ -21,7 +21,7 @@ from mcbo_jax.methods.auto.operators.base import Draws, Operator, Outcome, Paren
 from mcbo_jax.methods.auto.state import Population
 from mcbo_jax.methods.context import Facts
 from mcbo_jax.xla.arrays import product
-from mcbo_jax.xla.platform import when
+from mcbo_jax.xla.platform import few_times, when
 
 _FIRST_STEP, _LONGEST_STEP = 0.01, 0.25  # root mean square, in widths of the box
 _RELAX = 0.85  # the factor by which L may fall in a step
@@ -192,7 +192,7 @@ def restarted(
 def _balanced(values: Array, gram: Array, start: Array) -> Array:
     """The point of the simplex that maximizes w . values - w' gram w / 2, by exact steps between pairs."""
 
-    def improve(_: int, w: Array) -> Array:
+    def improve(w: Array) -> Array:
         slope = values - (gram * w).sum(axis=1)
         toward = jax.nn.one_hot(slope.argmax(), len(w), dtype=w.dtype)
         away = jax.nn.one_hot(jnp.where(w > 0, slope, jnp.inf).argmin(), len(w), dtype=w.dtype)
@@ -200,7 +200,7 @@ def _balanced(values: Array, gram: Array, start: Array) -> Array:
         length = (way * slope).sum() / ((way[:, None] * gram * way).sum().clip(0) + 1e-30)
         return w + jnp.clip(length, 0, (away * w).sum()) * way
 
-    return improve(0, start) if len(values) <= 2 else lax.fori_loop(0, _ITERATIONS, improve, start)
+    return improve(start) if len(values) <= 2 else few_times(_ITERATIONS, improve, start)
 
 
 def _chosen(mask: Mask, new: Descent, old: Descent) -> Descent:
