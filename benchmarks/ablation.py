@@ -46,6 +46,7 @@ VARIANTS = {
         for name in ("Drift", "Blend", "Differential", "Merge", "Mutation", "Ends", "Covariance")
     },
     "lengths that paid off": variant("Mutation", recall_rate=0.0),
+    "more mutations of variables that trade": variant("Mutation", trade_rate=0.0),
     "the sum term": variant(selection=Selection(augment=0.0)),
 }
 

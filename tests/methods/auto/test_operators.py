@@ -152,12 +152,24 @@ def test_a_mutation_changes_one_variable_and_never_a_fixed_one():
     assert changed.sum(axis=0).tolist() == [0 if j == 3 else 100 for j in range(21)]
 
 
+def test_a_variable_that_trades_objectives_is_mutated_more_often():
+    n, d, operator = 8000, 40, mutation.Mutation()
+    population, parents = bare_population(n, [-1] * d, [1] * d), parents_at(np.zeros((n, d)))
+    state = operator.init(population)
+    y = operator.propose(state, population, parents, draws_for(n, d))
+    f = jnp.stack([y[:, 7], -y[:, 7]], axis=1) + (y**2).sum(axis=1, keepdims=True) / 100
+    outcome = Outcome(Points(y, f, jnp.zeros(n)), jnp.ones(n, bool), jnp.zeros(n), None, 0 * f)
+    state = operator.update(state, population, Trials.bare(y, 0)._replace(parent_x=parents.x), outcome)
+    shares = np.mean(operator.propose(state, population, parents, draws_for(n, d, 1)) != 0, axis=0)
+    np.testing.assert_allclose(shares, np.where(np.arange(d) == 7, 6, 1) / 45, atol=0.012)
+
+
 def test_a_share_of_the_mutations_takes_the_recalled_length_either_way():
-    strides = mutation.Strides(jnp.zeros(12).at[3].set(0.125), jnp.ones(12))
-    draws, population = draws_for(4000, 3), bare_population(4000, [-4] * 3, [4] * 3)
-    steps = (
-        mutation.Mutation().propose(strides, population, parents_at(np.zeros((4000, 3))), draws).sum(axis=1)
+    state = mutation.Experience(
+        mutation.Strides(jnp.zeros(12).at[3].set(0.125), jnp.ones(12)), jnp.zeros((2, 3))
     )
+    draws, population = draws_for(4000, 3), bare_population(4000, [-4] * 3, [4] * 3)
+    steps = mutation.Mutation().propose(state, population, parents_at(np.zeros((4000, 3))), draws).sum(axis=1)
     np.testing.assert_allclose(
         [(steps == 1).mean(), (steps == -1).mean()], mutation.Mutation.recall_rate / 2, rtol=0.15
     )

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mcbo_jax.core.feasibility import has_failed
 from mcbo_jax.core.types import Number, Positions, Trials
 from mcbo_jax.methods.auto.operators.base import Draws, Operator, Outcome, Parents, choose, logistic
 from mcbo_jax.methods.auto.state import Population
@@ -27,12 +28,20 @@ class Strides(NamedTuple):
     gains: Array
 
 
+class Experience(NamedTuple):
+    strides: Strides
+    trades: Array  # (2, d): how often a variable's mutations traded objectives, and how many there were
+
+
 @dataclasses.dataclass(frozen=True)
-class Mutation(Operator[Strides]):
+class Mutation(Operator[Experience]):
     """Y_j = X_j + r (width of the box), for one variable j.
 
     r is mostly of a random size, and now and then as small as rounding. Otherwise it is a length that paid
     off before: ripples tend to repeat, and the length that left one local front leaves the next one too.
+
+    Often a few variables trade one objective for another, and the others only bring a point nearer to the
+    front. The few are chosen more often, or they would lose their spread before the front is reached.
     """
 
     prior: float = 8.0
@@ -40,28 +49,37 @@ class Mutation(Operator[Strides]):
     depth: float = 3.0  # most steps are up to exp(depth) times smaller than half the box
     deep_rate: float = 0.04
     recall_rate: float = 0.5
+    trade_rate: float = 0.4  # the further chance of the variables that trade, of which each gets 3/8 at most
     gap_rate: float = 0.15  # the chance of a step about as long as the gap to a partner
 
     def suits(self, problem: Facts) -> bool:
         return bool(problem.is_ordered.any())
 
-    def init(self, population: Population) -> Strides:
-        return Strides(*jnp.zeros((2, _OCTAVES), population.facts.dtype))
+    def init(self, population: Population) -> Experience:
+        d, dtype = population.facts.n_variables, population.facts.dtype
+        return Experience(Strides(*jnp.zeros((2, _OCTAVES), dtype)), jnp.zeros((2, d), dtype))
 
-    def share(self, state: Strides, population: Population, success: Array, best_gain: Array) -> Number:
+    def share(self, state: Experience, population: Population, success: Array, best_gain: Array) -> Number:
         """Its share, whose floor falls over time: what mutation alone can solve, it solves early on."""
         if not population.facts.is_real.any():
             return super().share(state, population, success, best_gain)
         return self.prior * (self.floor / population.maturity + success)
 
-    def propose(self, state: Strides, population: Population, parents: Parents, draws: Draws) -> Positions:
+    def propose(self, state: Experience, population: Population, parents: Parents, draws: Draws) -> Positions:
         box, deepest = population.box, -2 * np.log(np.finfo(parents.x.dtype).eps)
         depth = jnp.where(draws.variant < self.deep_rate, deepest * draws.size, self.depth * draws.size**2)
         anew = population.sigma / 2 * jnp.exp(-depth)[:, None] * logistic(draws.slot)
-        stride = draw_strides(state, draws.size)
+        stride = draw_strides(state.strides, draws.size)
         again = jnp.where(draws.slot < 0.5, -stride, stride)[:, None]
         recalls = (draws.variant > 1 - self.recall_rate) & (stride > 0)
-        chances = (population.facts.is_ordered & (box.lower < box.upper)) * population.influence
+        is_free = population.facts.is_ordered & (box.lower < box.upper)
+        rates = (state.trades[0] / (state.trades[1] + 1)) ** 2
+        favour = (
+            self.trade_rate
+            * jnp.minimum(rates / (rates.sum() + 1e-30), 3 / 8)
+            * is_free.sum(dtype=rates.dtype)
+        )
+        chances = is_free * population.influence * jnp.maximum(favour, 1)
         before, spot = running(jnp.sum, chances, 0), draws.place[:, None] * chances.sum()
         changed = (before < spot) & (spot <= before + chances)
         step = jnp.where(recalls[:, None], again, anew) * box.widths
@@ -70,11 +88,18 @@ class Mutation(Operator[Strides]):
             step = jnp.where((draws.part < self.gap_rate)[:, None] & (gap != 0), gap, step)
         return jnp.where(changed, parents.x + step, parents.x)
 
-    def update(self, state: Strides, population: Population, trials: Trials, outcome: Outcome) -> Strides:
-        """Remember the steps that worsened no objective. The others only move along the front."""
-        lengths = (jnp.abs(outcome.points.x - trials.parent_x) / population.box.widths).sum(axis=1)
-        counts = outcome.own & across(jnp.logical_and, outcome.points.f <= outcome.parent_f)
-        return record_strides(state, *stored((lengths, jnp.where(counts, outcome.gain, 0))))
+    def update(
+        self, state: Experience, population: Population, trials: Trials, outcome: Outcome
+    ) -> Experience:
+        """Remember the lengths of the steps that worsened no objective, and count those that traded."""
+        new, old = outcome.points, outcome.parent_f
+        steps, own = jnp.abs(new.x - trials.parent_x), outcome.own & ~has_failed(new.violation)
+        gains, loses = (across(jnp.logical_or, change) for change in (new.f < old, new.f > old))
+        lengths = (steps / population.box.widths).sum(axis=1)
+        strides = record_strides(state.strides, *stored((lengths, jnp.where(own & ~loses, outcome.gain, 0))))
+        marks = stored(jnp.stack([own & gains & loses, own]))
+        counts = (marks[:, :, None] & (steps > 0)).sum(axis=1, dtype=steps.dtype)
+        return Experience(strides, 0.995 * state.trades + counts)
 
 
 def record_strides(strides: Strides, lengths: Array, gains: Array) -> Strides:
