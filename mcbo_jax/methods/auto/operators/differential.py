@@ -12,19 +12,23 @@ from mcbo_jax.methods.context import Facts
 
 @dataclasses.dataclass(frozen=True)
 class Differential(Operator[None]):
-    """Y = X + sigma scale (1 + L) (X_a - X_b), with L a logistic draw. It follows curved Pareto sets.
+    """Y = X + lam pull (c - X) + sigma scale (1 + L) (X_a - X_b), with L a logistic draw.
 
-    Storn and Price (1997). As in JADE (Zhang and Sanderson, 2009), X_b is a recent point that is no agent.
-    Half of the trials take the step in all variables, and the others in a random few.
+    It follows curved Pareto sets and narrow valleys (Storn and Price, 1997). Half of the trials take the
+    step in only a few variables. Their X_b is a recent point that is no agent, as in JADE (Zhang and
+    Sanderson, 2009).
     """
 
     scale: float = 0.75
+    pull: float = 0.1
 
     def suits(self, problem: Facts) -> bool:
         return bool(problem.is_ordered.any())
 
     def propose(self, state: None, population: Population, parents: Parents, draws: Draws) -> Positions:
-        facts = population.facts
-        step = population.sigma * self.scale * (1 + logistic(draws.size)) * (parents.a - parents.b_recent)
-        rate = jnp.where(draws.part < 0.5, jnp.maximum(draws.place**2 / 2, 1.5 / facts.n_variables), 1)
-        return jnp.where(facts.is_ordered & (draws.coins < rate[:, None]), parents.x + step, parents.x)
+        facts, is_partial = population.facts, draws.part[:, None] < 0.5
+        gap = parents.a - jnp.where(is_partial, parents.b_recent, parents.b)
+        drift = population.lam * self.pull * (parents.consensus - parents.x)
+        y = parents.x + drift + population.sigma * self.scale * (1 + logistic(draws.size)) * gap
+        is_drawn = draws.coins < jnp.maximum(draws.place[:, None] ** 2 / 2, 1.5 / facts.n_variables)
+        return jnp.where(facts.is_ordered & (is_drawn | ~is_partial), y, parents.x)
