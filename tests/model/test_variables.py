@@ -134,6 +134,7 @@ def test_options_that_are_objects_reach_fun_as_they_are_and_go_on_from_a_file(tm
     assert_identical(solve(4, checkpoint=tmp_path / "run.npz"), solve(4))
 
 
+@pytest.mark.long
 def test_a_knapsack():
     rng = np.random.default_rng(1)
     weights, profits = rng.integers(10, 100, 100), rng.integers(10, 100, (100, 2))

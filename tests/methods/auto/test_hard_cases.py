@@ -80,6 +80,7 @@ def test_constraints_guide_the_search_where_the_objectives_have_no_value(bad):
     assert result.n_failed > 100
 
 
+@pytest.mark.long
 def test_a_front_behind_a_wide_infeasible_ring():
     def fun(x):
         lag = np.abs(x[:, 1:] - 0.2).sum(axis=1) ** 0.5

@@ -40,8 +40,9 @@ class Ends(Operator[Trail]):
         end = jnp.where(is_first[:, None], state.ends[0], state.ends[1])
         size = jnp.exp(-6 * draws.size**2)
         away = size[:, None] * logistic(draws.place) * (parents.a - end)
-        recalled = jnp.where(is_first, state.lengths[0], state.lengths[1]) * jnp.exp(2 - 5 * draws.size)
-        length = jnp.where(draws.variant < 0.5, size / 3, recalled)[:, None]
+        last = jnp.where(is_first, state.lengths[0], state.lengths[1])
+        anew = jnp.minimum(size, last ** (draws.size**2)) / 3  # of any size down to that of the last
+        length = jnp.where(draws.variant < 0.5, anew, last * jnp.exp(2 - 5 * draws.size))[:, None]
         aside = (draws.coins < 1.5 / facts.n_variables) * draws.normal * length * population.box.widths
         return end + facts.is_ordered * population.sigma * jnp.where(
             (draws.variant < 0.25)[:, None], away, aside
