@@ -1,6 +1,6 @@
 """This library beside EvoMO, on whatever device is present: the time of a step, and the error after 100 steps.
 
-It needs PyTorch and the extra `peers`. EvoMO's errors take a CPU about an hour, so they are kept in
+It needs PyTorch and the extra `peers`. EvoMO's errors take a CPU some hours, so they are kept in
 evomo_scores.json; delete that file to measure them again. Times are always measured.
 """
 
