@@ -58,10 +58,8 @@ class Operator(abc.ABC, Generic[State]):
 
     prior: float = 4.0
     floor: float = 0.2
+    is_local: bool = False  # whether the partners are mostly neighbours of the parent, or any agents
 
-    is_local: ClassVar[bool] = (
-        False  # whether the partners are mostly neighbours of the parent, or any agents
-    )
     # An operator that costs as much for one row as for many skips steps until it has earned this share.
     least_share: ClassVar[float] = 0.0
     first_success: ClassVar[float] = 0.0  # assumed until its first trials come back

@@ -1,7 +1,6 @@
 """A step toward the mean of several neighbours."""
 
 import dataclasses
-from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,8 +21,7 @@ class Blend(Operator[None]):
 
     floor: float = 0.02  # low, since blending alone would make the agents collapse
     scale: float = 0.125
-
-    is_local: ClassVar[bool] = True
+    is_local: bool = True
 
     def suits(self, problem: Facts) -> bool:
         return bool(problem.is_real.any())

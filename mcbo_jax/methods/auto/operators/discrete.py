@@ -98,7 +98,6 @@ class Move(Operator[None]):
 
     move: Callable[[Parents, Draws, Box, Discrete], Positions] = crossover
     needs: Callable[[Discrete], int] = lambda kinds: len(kinds.permutations)
-    is_local: bool = False  # type: ignore[misc]
 
     def suits(self, problem: Facts) -> bool:
         return self.needs(problem.discrete) > 0

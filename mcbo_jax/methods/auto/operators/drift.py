@@ -1,7 +1,6 @@
 """The paper's drift toward a consensus point."""
 
 import dataclasses
-from typing import ClassVar
 
 import jax.numpy as jnp
 
@@ -22,8 +21,7 @@ class Drift(Operator[None]):
     prior: float = 8.0
     floor: float = 0.05
     scale: float = 0.625
-
-    is_local: ClassVar[bool] = True
+    is_local: bool = True
 
     def suits(self, problem: Facts) -> bool:
         return bool(problem.is_ordered.any())
