@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import enum
 import functools
-import re
 import threading
 import uuid
 from collections.abc import Callable
@@ -16,6 +15,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from mcbo_jax.xla import store
+from mcbo_jax.xla.contents import Contents, contents_of, holds_only
 from mcbo_jax.xla.packing import Packed
 from mcbo_jax.xla.traces import Traced
 from mcbo_jax.xla.tracing import PyTree, Structure, flattened
@@ -27,7 +27,7 @@ class Executable:
     """A function compiled for operands of one form, on the first CPU. `outputs` holds its results' shapes.
 
     `name` must tell all that `function` computes, given the package's source and the form of the operands.
-    Then a stored program is found without tracing. Otherwise it is found by its lowered text.
+    Then a stored program is found without tracing. Otherwise it is found by its `Contents`.
     """
 
     _structure: Structure
@@ -43,10 +43,12 @@ class Executable:
         self._path = store.path_for(repr((name, options, str(structure), forms)))
         # JAX's own persistent cache must never answer: what it has loaded is saved again without its kernels.
         self._label = "mcbo_program" + (f"_{uuid.uuid4().hex}" if self._path else "")
+        self._contents: Contents | None = None
         lowered = None if self._is_named else self._lower()
-        if lowered is not None and self._path is not None:
-            text = lowered.as_text().replace(self._label, "")
-            self._path = store.path_for(repr((text, options, forms))) if _is_self_contained(text) else None
+        if lowered is not None:
+            self._path = self._contents and store.path_for(
+                repr((self._contents, options, forms)).replace(self._label, "")
+            )
         found = self._path and store.read(self._path)
         if found:
             self._structure, self._forms = found[1] or (self._structure, self._forms)
@@ -85,7 +87,10 @@ class Executable:
             return outputs
 
         mcbo_program.__name__ = self._label
-        lowered = jax.jit(mcbo_program, compiler_options=options).lower(*forms)
+        traced = jax.jit(mcbo_program, compiler_options=options).trace(*forms)
+        lowered = traced.lower()
+        if self._path is not None and not self._is_named:
+            self._contents = contents_of(traced, lowered)
         self._forms = [(form.shape, form.dtype) for form in lowered.out_info]
         return lowered
 
@@ -95,7 +100,9 @@ class Executable:
             # Now, since a program that sorts cannot be saved once it has run.
             with contextlib.suppress(Exception):
                 outputs = (self._structure, self._forms) if self._is_named else None
-                store.write(self._path, (serialize_executable.serialize(compiled), outputs))
+                parts = serialize_executable.serialize(compiled)
+                if self._contents is None or holds_only(parts[0], self._contents):
+                    store.write(self._path, (parts, outputs))
         return compiled
 
 
@@ -119,16 +126,6 @@ def _is_own(structure: Structure) -> bool:
         return _is_own(data[0])
     is_own = kind in _PLAIN or (kind.__module__.startswith("mcbo_jax.") and kind is not Traced)
     return is_own and " at 0x" not in repr(data) and all(map(_is_own, structure.children()))
-
-
-def _is_self_contained(text: str) -> bool:
-    """Whether a program calls neither Python nor an unknown library.
-
-    Such a call would be saved as an address.
-    """
-    return all(
-        target.startswith(("lapack_", "mhlo.")) for target in re.findall(r"custom_call @([\w.]+)", text)
-    )
 
 
 @functools.cache

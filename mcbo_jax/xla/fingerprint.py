@@ -4,6 +4,8 @@ Custom derivative rules are left out. They are opaque, new in every trace, and c
 """
 
 import collections
+import contextlib
+import functools
 import hashlib
 import os
 import weakref
@@ -36,8 +38,8 @@ def fingerprint(value: object) -> Hashable:
     """A hashable summary of a jaxpr, with its constants if it is closed, or of an equation's parameter."""
     if isinstance(value, Jaxpr | ClosedJaxpr):
         if value not in _KNOWN:  # JAX reuses the jaxprs of its own functions
-            constants = tuple(map(fingerprint, getattr(value, "consts", ())))
-            _KNOWN[value] = _equations(value.jaxpr if isinstance(value, ClosedJaxpr) else value), constants
+            arrays = tuple(map(fingerprint, getattr(value, "consts", ())))
+            _KNOWN[value] = _equations(value.jaxpr if isinstance(value, ClosedJaxpr) else value), arrays
         return _KNOWN[value]
     if isinstance(value, tuple | list):
         return type(value), *map(fingerprint, value)
@@ -62,21 +64,49 @@ def _equations(jaxpr: Jaxpr) -> Hashable:
 
     def equation(eqn: JaxprEqn) -> Hashable:
         kept = ("call_jaxpr", "num_consts") if eqn.primitive.name in _RULED else eqn.params
-        parameters = tuple((key, fingerprint(eqn.params.get(key))) for key in kept)
         variables = tuple(map(name, eqn.invars)), tuple(map(name, eqn.outvars))
-        return eqn.primitive, variables, parameters, _expansion(eqn)
+        if _is_hijax(eqn):
+            return variables, _expansion(eqn)
+        return eqn.primitive, variables, tuple((key, fingerprint(eqn.params.get(key))) for key in kept)
 
     inputs = tuple((name(var), var.aval) for var in (*jaxpr.constvars, *jaxpr.invars))
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
-def _expansion(eqn: JaxprEqn) -> Hashable:
-    """A `hijax` primitive runs its Python only when it is lowered, and may then read anything.
-
-    It equals no other.
-    """
+def _is_hijax(eqn: JaxprEqn) -> bool:
+    """Whether it calls a `hijax` primitive, whose Python runs only when the program is lowered."""
     is_high = getattr(eqn.primitive, "is_high", lambda *_, **__: False)
-    return object() if is_high(*(atom.aval for atom in eqn.invars), **eqn.params) else None
+    holds_code = any(True for _ in equations(tuple(eqn.params.values())))  # as `jit` and `scan` do
+    return not holds_code and is_high(*(atom.aval for atom in eqn.invars), **eqn.params)
+
+
+def _module_of(eqn: JaxprEqn) -> str:
+    """Where a `hijax` primitive is defined."""
+    return type(eqn.params.get("_prim")).__module__
+
+
+def _expansion(eqn: JaxprEqn) -> Hashable:
+    """The content of a call of a `hijax` primitive.
+
+    One of JAX's own, as in `jnp.searchsorted`, counts by what it expands to. Any other may read anything when
+    it is lowered, and so equals no other.
+    """
+    if _module_of(eqn).startswith("jax."):
+        with contextlib.suppress(Exception):
+            expand = functools.partial(eqn.primitive.to_lojax, **eqn.params)  # type: ignore[attr-defined]
+            return fingerprint(jax.make_jaxpr(expand)(*(atom.aval for atom in eqn.invars)))
+    return object()
+
+
+def constants(value: object) -> Iterator[Hashable]:
+    """The fingerprints of the arrays that a jaxpr closes over, at any depth."""
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        yield from map(fingerprint, getattr(value, "consts", ()))
+        for eqn in value.eqns:
+            yield from constants(tuple(eqn.params.values()))
+    elif isinstance(value, tuple | list):
+        for item in value:
+            yield from constants(item)
 
 
 def equations(value: object) -> Iterator[JaxprEqn]:
@@ -95,7 +125,10 @@ def primitives(value: object) -> set[str]:
 
 
 def has_custom_rules(jaxpr: Jaxpr) -> bool:
-    return not primitives(jaxpr).isdisjoint(_RULED)
+    return any(
+        eqn.primitive.name in _RULED or (_is_hijax(eqn) and not _module_of(eqn).startswith("jax._src.numpy"))
+        for eqn in equations(jaxpr)
+    )
 
 
 def own_rules(jaxpr: object) -> collections.Counter[str]:

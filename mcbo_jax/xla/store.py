@@ -12,17 +12,32 @@ import pickle
 import platform
 import sys
 import threading
+import warnings
 from pathlib import Path
 from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
+from jax.extend.backend import get_compile_options
 
 _MOST_BYTES = 2**29
 _SUFFIX = ".program"
-# Settings of JAX that change no program.
-_HARMLESS = ("cache", "log", "transfer_guard", "traceback", "explain", "disable_jit", "jax_enable_x64")
+# The starts of the names of JAX's settings that change no program. Any other setting counts, also a new one.
+_HARMLESS = (
+    "jax_compilation_cache_",
+    "jax_persistent_cache_",
+    "jax_raise_persistent_cache_errors",
+    "jax_enable_compilation_cache",
+    "jax_explain_cache_misses",
+    "jax_log_",
+    "jax_logging_",
+    "jax_debug_log_",
+    "jax_traceback_",
+    "jax_transfer_guard",
+    "jax_disable_jit",  # this and the next are set anew around each program
+    "jax_enable_x64",
+)
 
 
 def _source_hash() -> str | None:
@@ -44,7 +59,7 @@ def settings() -> str:
 
 @functools.cache
 def _settings_that_matter(count: int) -> list[str]:
-    return sorted(name for name in jax.config.values if not any(word in name for word in _HARMLESS))
+    return sorted(name for name in jax.config.values if not name.startswith(_HARMLESS))
 
 
 @functools.cache
@@ -58,7 +73,12 @@ def _machine() -> str:
         )
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__, platform.machine()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return repr((features, versions, cores, os.environ.get("XLA_FLAGS"), len(jax.devices("cpu"))))
+    return repr((features, versions, cores, len(jax.devices("cpu"))))
+
+
+def _compiler_flags() -> bytes:
+    """The flags that XLA really uses. It reads `XLA_FLAGS` only once, so the variable may tell otherwise."""
+    return get_compile_options(1, 1, backend=jax.devices("cpu")[0].client).SerializeAsString()
 
 
 def path_for(content: str) -> Path | None:
@@ -70,8 +90,23 @@ def path_for(content: str) -> Path | None:
         folder = platformdirs.user_cache_dir("mcbo_jax", appauthor=False)
     if not folder or _SOURCE is None:
         return None
-    name = hashlib.sha256(repr((_SOURCE, _machine(), settings(), content)).encode()).hexdigest()
-    return Path(os.path.abspath(os.path.expanduser(folder)), name + _SUFFIX)
+    folder = os.path.abspath(os.path.expanduser(folder))
+    with contextlib.suppress(OSError):
+        if os.path.isdir(folder) and not _is_private(os.stat(folder)):
+            _warn_of_open_folder(folder)
+            return None
+    name = hashlib.sha256(repr((_SOURCE, _machine(), _compiler_flags(), settings(), content)).encode())
+    return Path(folder, name.hexdigest() + _SUFFIX)
+
+
+@functools.cache  # once for each folder
+def _warn_of_open_folder(folder: str) -> None:
+    warnings.warn(
+        f"Compiled programs are not stored in {folder}, because other users can write to it, so each start "
+        f"compiles anew. If the folder is yours, run `chmod go-w {folder}`. "
+        "Otherwise set MCBO_JAX_CACHE to a folder of your own, or to nothing to turn storing off.",
+        stacklevel=2,
+    )
 
 
 def read(path: Path) -> Any:
