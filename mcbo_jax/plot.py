@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcbo_jax.engine.columns import columns_of
 from mcbo_jax.engine.result import Result, labels
 from mcbo_jax.engine.sweep_result import Sweep, named_figures
 from mcbo_jax.model import checks
+from mcbo_jax.model.columns import columns_of
 from mcbo_jax.model.description import inner_columns
 from mcbo_jax.xla.tracing import PyTree
 
@@ -185,15 +185,16 @@ def convergence(
         low, middle, high = np.quantile(
             np.reshape(values, (-1, len(steps))), [0.1, 0.5, 0.9], axis=0, method="nearest"
         )
-        text = " ".join(filter(None, [label, name if len(curves) > 1 else ""])) or None
+        text = _plain(" ".join(filter(None, [label, name if len(curves) > 1 else ""]))) or None
         (line,) = ax.plot(steps, middle, **{"color": _next_colour(ax), "label": text, **style})
+        line._mcbo_is_entry = text is not None and label is None  # type: ignore[attr-defined]
         if lead:
             ax.fill_between(steps, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     positive = all((np.asarray(values) > 0).all() for _, values in curves)
     ylabel = (
         entry if isinstance(entry, str) else names[0] if len(names) == 1 and names[0] else "recorded value"
     )
-    ax.set(xlabel="step", ylabel=ylabel, yscale="log" if positive else "linear")
+    ax.set(xlabel="step", ylabel=_plain(ylabel), yscale="log" if positive else "linear")
     return _with_legend(ax)
 
 
@@ -289,8 +290,8 @@ def heatmap(
     ax.set_yticks([])
     for axis, (name, ticks) in zip((ax.xaxis, ax.yaxis), reversed(sweep.grid.items())):
         axis.set_ticks(range(len(ticks)), [f"{tick:.3g}" for tick in ticks])
-        axis.set_label_text(name)
-    ax.figure.colorbar(image, ax=ax, label=f"{figure}, median over runs")
+        axis.set_label_text(_plain(name))
+    ax.figure.colorbar(image, ax=ax, label=f"{_plain(figure)}, median over runs")
     return ax
 
 
@@ -332,15 +333,25 @@ def _labels(result: Result) -> list[str]:
 
 
 def _plain(text: str) -> str:
-    """A name is shown as it is. Only if all of it is mathematics, or it holds a command, is it typeset."""
+    """Escape a name so that it is shown as typed. Only clear mathematics, as in $f_1$, is typeset."""
     parts = re.split(r"(?<!\\)\$", text)
-    if len(parts) % 2 and all(re.fullmatch(r"\S*[^\s_^]|.*\\[a-zA-Z].*", part) for part in parts[1::2]):
+    if len(parts) % 2 and all(_is_mathematics(*parts[i - 1 : i + 2]) for i in range(1, len(parts), 2)):
         from matplotlib.mathtext import MathTextParser
 
         with contextlib.suppress(ValueError):
             MathTextParser("path").parse(text)
             return text
     return r"\$".join(parts)
+
+
+def _is_mathematics(before: str, between: str, after: str) -> bool:
+    """Whether two dollar signs enclose a formula, and are not those of two prices."""
+    if re.search(r"\\[a-zA-Z]", between):
+        return True
+    is_set_apart = not (before[-1:].isalnum() or before.endswith("_") or after[:1].isalnum())
+    return is_set_apart and bool(
+        re.fullmatch(r"(?=[\w(|{-])\S*[^\s_^/+-]", between) and re.search("[a-zA-Z^]", between)
+    )
 
 
 def _variables(x: PyTree, n: int) -> tuple[np.ndarray, list[str], dict[int, list[str]]]:
@@ -411,8 +422,13 @@ def _next_colour(ax: _AnyAxes) -> str:
 
 
 def _with_legend(ax: _AnyAxes) -> _AnyAxes:
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend()
+    """matplotlib leaves out labels that start with an underscore, but the name of a record may do so."""
+    handles, texts = ax.get_legend_handles_labels()
+    hidden = [line for line in ax.lines if getattr(line, "_mcbo_is_entry", False) and line not in handles]
+    if handles or hidden:
+        legend = ax.legend(handles + hidden, texts + ["..."] * len(hidden))
+        for text, line in zip(legend.get_texts()[len(handles) :], hidden):
+            text.set_text(line.get_label())
     return ax
 
 
@@ -436,7 +452,7 @@ def _cloud(
     if reference is not None:
         ax.scatter(*columns(reference), s=2, color=_GREY, linewidths=0, label="reference")
     colour = {} if "c" in style else {"color": _next_colour(ax)}
-    ax.scatter(*columns(points), **{"s": 14, **colour, "label": label, **style})
+    ax.scatter(*columns(points), **{"s": 14, **colour, "label": label and _plain(label), **style})
     ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names)))
     if k == 1:
         ax.set_yticks([])
@@ -466,7 +482,7 @@ def _lines(
     low, high = ax._mcbo_ranges
     series = [
         (reference, {"color": _GREY, "label": "reference"}),
-        (points, {"color": _next_colour(ax), "label": label, **style}),
+        (points, {"color": _next_colour(ax), "label": label and _plain(label), **style}),
     ]
     for rows, look in ((rows, look) for rows, look in series if rows is not None):
         heights = (rows[:: 1 + len(rows) // _MOST_LINES] - low) / np.where(high > low, high - low, 1)

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import html
+import warnings
 from collections.abc import Iterable
 from typing import NamedTuple, Self
 
@@ -10,9 +11,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from mcbo_jax.engine.columns import columns_of, merged
 from mcbo_jax.engine.registry import STATIC, as_pytree
 from mcbo_jax.engine.state import State
+from mcbo_jax.model.columns import labelled, merged, warn_of_clashes
 from mcbo_jax.model.description import inner_columns
 from mcbo_jax.model.layout import map_points
 from mcbo_jax.xla.tracing import PyTree, Table, is_key, is_traced
@@ -30,7 +31,7 @@ class Status(enum.IntEnum):
         INFEASIBLE: No feasible point was found. Not a success.
         FAILED: Every evaluation failed. Not a success.
         NEGATIVE: `MCBO` met negative objectives. Not a success.
-        STOPPED: A callback, Ctrl-C or an exception ended the run.
+        STOPPED: A callback, Ctrl-C or an exception ended the run, or no further allowed point was found.
         TIME: `max_time` is up.
         EXHAUSTED: Every point of the space has been evaluated.
         RUNNING: The run had not ended when this checkpoint was written. Not yet a success.
@@ -56,7 +57,7 @@ _MESSAGES = {
     "Check it at one point inside the bounds, or pass a working x0.",
     Status.NEGATIVE: "MCBO needs positive objectives (g > 0), but met negative values, or maximized positive "
     "ones. Add a constant to them, or use AutoMCBO.",
-    Status.STOPPED: "The run was stopped early, by callback or by an exception.",
+    Status.STOPPED: "The run was stopped early, by callback, by an exception or for want of allowed points.",
     Status.TIME: "The time, max_time, is up.",
     Status.EXHAUSTED: "Every point of the space has been evaluated.",
     Status.RUNNING: "The run had not ended when this was saved. Repeat the call to go on with it.",
@@ -167,12 +168,18 @@ class Result:
         """The points of `pareto()` as columns, which `pandas.DataFrame`, `x0` and `f0` take.
 
         Returns:
-            The variables, the objectives and then the aux, by name.
+            The variables, the objectives and then the aux, by name. A label that is taken already gets "x_",
+            "f_" or "aux_" before it.
         """
+        groups = self._column_groups()
+        warn_of_clashes(groups, has_names=self.names is not None)
+        return merged(groups)
+
+    def _column_groups(self) -> dict[str, list[tuple[str, np.ndarray]]]:
         x, f, aux = self._pareto_rows((self.x, self.fun, self.aux))
-        objectives = dict(zip(labels(self.names, f.shape[1]), f.T))
         inner = inner_columns(getattr(self.state, "description", None))
-        return merged({"x": columns_of(x, "x", inner=inner), "f": objectives, "aux": columns_of(aux, "aux")})
+        objectives = list(zip(labels(self.names, f.shape[1]), f.T))
+        return {"x": labelled(x, "x", inner=inner), "f": objectives, "aux": labelled(aux, "aux")}
 
     def run(self, *index: int | slice) -> Self:
         """One run of several.
@@ -230,7 +237,8 @@ class Result:
         """For a notebook: the summary, and the first rows of the table."""
         if is_traced(self) or not isinstance(self.status, np.ndarray | np.generic | jax.Array):
             return None
-        table = self.table()
+        with warnings.catch_warnings(action="ignore"):
+            table = self.table()
         n = len(next(iter(table.values()), ()))
         columns = dict(
             list(table.items())[: _SHOWN_COLUMNS // 2] + list(table.items())[-_SHOWN_COLUMNS // 2 :]

@@ -6,10 +6,10 @@ from typing import Self, TypeAlias
 import jax
 import numpy as np
 
-from mcbo_jax.engine.columns import columns_of, merged
 from mcbo_jax.engine.registry import STATIC, as_pytree
 from mcbo_jax.engine.result import Result
 from mcbo_jax.engine.state import Witness
+from mcbo_jax.model.columns import columns_of, merged
 from mcbo_jax.xla.tracing import PyTree
 
 Axes: TypeAlias = tuple[tuple[str, tuple[float, ...]], ...]
@@ -55,7 +55,7 @@ class Sweep(Result):
         columns["run"] = run
         for name in ("success", "n_steps", "n_evals", "n_failed"):
             columns[name] = np.ravel(getattr(self, name))
-        columns = merged({"run": columns, "figure": named_figures(self)})
+        columns = merged({"run": columns.items(), "figure": named_figures(self).items()})
         return {name: column.ravel()[: self.n_done] for name, column in columns.items()}
 
     def __repr__(self) -> str:

@@ -1,6 +1,7 @@
 """Choices among options, which may hold variables of their own."""
 
 import copy
+import functools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -150,9 +151,17 @@ class Choice(Variable):
                 error = caught
         if error is not None and not hasattr(value, "__array__"):
             raise error
-        fits = [i for i, option in enumerate(self.options) if not self.branches and _equal(option, value)]
+        if type(value) is str and value in self._texts:
+            return np.asarray(float(self._texts[value]))
+        fits = [i for i, option in enumerate(self.options) if not self.branches and are_equal(option, value)]
         best = min(fits, key=lambda i: type(self.options[i]) is not type(value), default=None)
         return None if best is None else np.asarray(float(best))
+
+    @functools.cached_property
+    def _texts(self) -> dict[str, int]:
+        """The first place of each option that is a string, since there may be thousands of those."""
+        pairs = [] if self.branches else reversed(list(enumerate(self.options)))
+        return {option: i for i, option in pairs if type(option) is str}
 
     def _taken_apart(self, number: int, value: object, name: str) -> np.ndarray | None:
         branch, floats = self.branches[number], self.resting(number)
@@ -160,7 +169,9 @@ class Choice(Variable):
             items = branch.structure.flatten_up_to(value)
         except (ValueError, TypeError):
             return None
-        if not all(i in branch.places or _equal(*pair) for i, pair in enumerate(zip(branch.leaves, items))):
+        if not all(
+            i in branch.places or are_equal(*pair) for i, pair in enumerate(zip(branch.leaves, items))
+        ):
             return None
         for i, place in branch.places.items():
             variable, label = branch.leaves[i], name + jax.tree_util.keystr(branch.paths[i])
@@ -227,7 +238,7 @@ def _stacked(options: Sequence[Option]) -> Table:
     return _objects(options)
 
 
-def _equal(option: object, value: object) -> bool:
+def are_equal(option: object, value: object) -> bool:
     if option is value:
         return True
     if isinstance(value, np.ndarray) and isinstance(option, np.ndarray):

@@ -2,17 +2,16 @@
 
 import json
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from mcbo_jax.model.choice import Choice
+from mcbo_jax.model.columns import branch_labels
 from mcbo_jax.model.digest import digest
 from mcbo_jax.model.layout import Layout
 from mcbo_jax.model.problem import Problem
-from mcbo_jax.model.records import column_name
 from mcbo_jax.model.variables import Part, Variable
 from mcbo_jax.xla.tracing import is_traced
 
@@ -24,14 +23,9 @@ CARRY_OVER = (
 
 def describe(problem: Problem, layout: Layout) -> str:
     """Describe the variables and objectives as JSON. The bounds may be traced, so the state holds those."""
-    branching = {
-        name: list(dict.fromkeys(_columns(kind, name)))
-        for path, kind in zip(layout.paths(), layout.kinds)
-        if isinstance(kind, Choice) and kind.branches and (name := column_name("", path) or "x")
-    }
     outputs = {"names": problem.names, "maximize": sorted(map(int, problem.maximize)), "noisy": problem.noisy}
     variables = [[part.label, list(part.shape), _kind(part, layout)] for part in layout.parts]
-    return json.dumps({"variables": variables, "columns": branching, **outputs})
+    return json.dumps({"variables": variables, "columns": branch_labels(layout), **outputs})
 
 
 def inner_columns(description: str | None) -> dict[str, list[str]]:
@@ -103,12 +97,3 @@ def _option(option: object) -> str:
         plain = option.item() if isinstance(option, np.generic) else option
         return repr(int(plain) if isinstance(plain, float) and plain.is_integer() else plain)
     return f"{getattr(option, '__name__', type(option).__name__)} #{digest(option):x}"
-
-
-def _columns(kind: object, name: str) -> Iterator[str]:
-    if isinstance(kind, Choice) and kind.branches:
-        for branch in kind.branches:
-            for path, leaf in zip(branch.paths, branch.leaves):
-                yield from _columns(leaf, column_name(name, path))
-    else:
-        yield from ("_".join([name, *map(str, index)]) for index in np.ndindex(getattr(kind, "shape", ())))

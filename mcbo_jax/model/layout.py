@@ -12,6 +12,7 @@ from jax.tree_util import KeyPath, PyTreeDef
 from mcbo_jax.core.types import Discrete
 from mcbo_jax.model import checks
 from mcbo_jax.model.choice import Choice
+from mcbo_jax.model.series import Labels, in_order_of
 from mcbo_jax.model.variables import Integer, Part, Permutation, Variable
 from mcbo_jax.xla.tracing import PyTree, Table, is_key, namespace
 
@@ -60,6 +61,7 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     kinds: tuple[Variable | Fixed | None, ...]
     integer: tuple[int, ...] = ()  # the flat entries that are rounded to whole numbers
+    labels: dict[KeyPath, Labels] = dataclasses.field(default_factory=dict)  # of the bounds that were Series
 
     @classmethod
     def of(cls, point: PyTree) -> "Layout":
@@ -166,6 +168,7 @@ class Layout:
             raise LookupError from error
 
         def encode(kind: Variable | Fixed | None, path: KeyPath, leaf: object) -> Table | Fixed:
+            leaf = in_order_of(self.labels.get(path), name, leaf)
             if isinstance(kind, Variable):
                 return kind.encode(leaf, name + jax.tree_util.keystr(path))
             if kind is None and isinstance(leaf, dict):

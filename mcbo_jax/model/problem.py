@@ -9,6 +9,7 @@ import numpy as np
 
 from mcbo_jax.model import checks
 from mcbo_jax.model.hints import Bounds
+from mcbo_jax.model.series import Labels, in_order_of, labels_in
 from mcbo_jax.model.space import as_bounds, has_variables, is_scalar, make_space
 from mcbo_jax.xla.tracing import PyTree
 
@@ -93,13 +94,21 @@ class Problem:
         self.fun = fun
         self.lower: PyTree
         self.upper: PyTree
+        self._labels = labels_in(upper) | labels_in(lower)
         if has_variables(lower):
             if upper is not None or _listed(integer):
                 raise TypeError("Variables hold their own bounds and kinds. Leave upper and integer out.")
             self.lower, self.upper = lower, None
+            self._labels = {
+                path: v._labels for path, v in jax.tree.leaves_with_path(lower) if getattr(v, "_labels", None)
+            }
         elif lower is None or upper is None:
             raise TypeError(_NO_BOUNDS)
         else:
+            if self._labels:
+                upper = jax.tree.map_with_path(
+                    lambda path, leaf: in_order_of(self._labels.get(path), "upper", leaf), upper
+                )
             self.lower, self.upper = as_bounds("lower", lower), as_bounds("upper", upper)
         self._placed = [leaf for leaf in jax.tree.leaves((lower, upper)) if isinstance(leaf, jax.Array)][:1]
         self.names = None if names is None else tuple(map(str, _listed(names)))
@@ -166,6 +175,11 @@ def objective_signs(maximize: Iterable[int], names: Sequence[str] | None, m: int
     signs = np.ones(m)
     signs[list(checks.indices("maximize", maximize, m, "objectives"))] = -1
     return signs
+
+
+def bound_labels(problem: Problem) -> dict[jax.tree_util.KeyPath, Labels]:
+    """The labels of the bounds that were given as Series."""
+    return problem._labels
 
 
 def placed_bounds(problem: Problem) -> list[jax.Array]:

@@ -1,5 +1,6 @@
 """Starting points and their values: `x0` and `f0`."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 
@@ -10,8 +11,8 @@ from mcbo_jax.model import tables
 from mcbo_jax.model.evaluation import Values
 from mcbo_jax.model.layout import Layout
 from mcbo_jax.model.outputs import Reader
-from mcbo_jax.model.problem import Problem
-from mcbo_jax.model.records import read_tables
+from mcbo_jax.model.problem import Problem, bound_labels
+from mcbo_jax.model.records import SharedColumnError, read_tables
 from mcbo_jax.model.space import Space, flat_points, make_space, with_starts
 from mcbo_jax.xla.tracing import PyTree, is_traced
 
@@ -19,13 +20,18 @@ from mcbo_jax.xla.tracing import PyTree, is_traced
 def started(problem: Problem, x0: PyTree, f0: PyTree) -> tuple[Space, Values | None]:
     """The problem's space with the starting points that belong in it, and their values if they were given."""
     space = make_space(problem.lower, problem.upper, problem.integer, x0)
+    space = space._replace(layout=dataclasses.replace(space.layout, labels=bound_labels(problem)))
     if problem.fun is None or (problem.host and not problem.vectorized):
         space = space._replace(layout=space.layout.for_python())
     if x0 is None and f0 is not None:
         raise ValueError("f0 holds the values of the points in x0. Pass x0 as well.")
     if x0 is None:
         return space, None
-    x, f0 = read_tables(space.layout, x0, f0, problem.names, problem.noisy)
+    try:
+        x, f0 = read_tables(space.layout, x0, f0, problem.names, problem.noisy)
+    except SharedColumnError as error:
+        warnings.warn(f"{error} For now f0 is left out, and the points of x0 are evaluated.", stacklevel=2)
+        x, f0 = read_tables(space.layout, x0, None, problem.names, problem.noisy)
     space = with_starts(space, flat_points(space.layout, "x0", x0) if x is None else x)
     if not len(space.x0):
         warnings.warn("x0 has no rows, so the run starts from random points alone.", stacklevel=2)
@@ -39,6 +45,10 @@ def started(problem: Problem, x0: PyTree, f0: PyTree) -> tuple[Space, Values | N
         & (f0 is not None),
         "are not allowed": np.array([is_allowed is not None and not is_allowed(row) for row in x], bool),
     }
+    if values is not None and not is_traced(values):
+        unfit["lack some of their values in f0 (for a failure, leave all blank)"] = tables.partly_measured(
+            values
+        )
     for reason, rows in unfit.items():
         if rows.any():
             listed = np.flatnonzero(rows).tolist()

@@ -85,6 +85,12 @@ def failed_rows(values: Values) -> np.ndarray:
     return ~np.asarray(known & np.isfinite(values.equality).all(axis=1))
 
 
+def partly_measured(values: Values) -> np.ndarray:
+    """The rows in which an objective was measured, while some other value is blank and none is infinite."""
+    f = values.objectives
+    return np.isfinite(f).any(axis=1) & ~np.isinf(f).any(axis=1) & np.isnan(np.hstack(values[:3])).any(axis=1)
+
+
 def have_one_form(a: Values, b: Values) -> bool:
     """Whether two tables without aux have the same widths, so that `alike` has nothing to do."""
     return a.widths == b.widths and a.aux is None and b.aux is None

@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from mcbo_jax.model import checks
+from mcbo_jax.model.series import Labels, in_order_of, labels_of
 from mcbo_jax.xla.tracing import Table, is_traced, namespace
 
 Bound: TypeAlias = ArrayLike | Sequence[float]
@@ -37,6 +38,7 @@ class Variable(abc.ABC):
     """The base of all kinds of variable. `shape` is that of the floats that stand for one value."""
 
     shape: tuple[int, ...]
+    _labels: Labels | None = None  # of its entries, if its bounds were Series
 
     @abc.abstractmethod
     def bounds(self) -> tuple[Table, Table]:
@@ -69,7 +71,8 @@ class _Range(Variable):
     def __init__(
         self, lower: Bound, upper: Bound, *, log: bool = False, shape: Shape = None, step: float | None = None
     ) -> None:
-        kind = type(self).__name__
+        kind, self._labels = type(self).__name__, labels_of(lower) or labels_of(upper)
+        upper = in_order_of(self._labels, f"upper of {kind}", upper)
         low, high = checks.numbers(f"lower of {kind}", lower), checks.numbers(f"upper of {kind}", upper)
         try:
             self.shape = np.broadcast_shapes(low.shape, high.shape) if shape is None else checked_shape(shape)

@@ -1,6 +1,7 @@
 """Steps, options that hold variables, rules, and earlier data in tables."""
 
 import io
+import warnings
 
 import jax
 import numpy as np
@@ -233,8 +234,13 @@ GROUPS = {
         Choice(["a", "A", "b"]),
         Choice([0.0, np.nan]),
         Choice([(1, 2), "x"]),
+        Choice(["3.1", "3.10", "3.11"]),
+        Choice([None, "NA", "none"]),
+        Choice(["true", "True", "1"]),
+        Choice([" a", "a,b", 'a"', "a"]),
     ],
 }
+LABELS = ["x", "X", " x", "x.1", "f1", "F1", "f2", "f3", "f_f1", "p", "f_p", "a,b", "\u00b5 (m)"]
 
 
 def lies_in(variable, value):
@@ -248,23 +254,28 @@ def lies_in(variable, value):
     return variable.lower <= value <= variable.upper and (is_whole or not variable.is_whole)
 
 
-@settings(max_examples=40)
+@settings(max_examples=80)
 @given(
     st.fixed_dictionaries({name: st.sampled_from(group) for name, group in GROUPS.items()}),
+    st.lists(st.sampled_from(LABELS), min_size=3, max_size=3, unique=True),
+    st.sampled_from([None, ["p", "q"], ["p", "P"], ["x", "f1"], ["f2", "f1"]]),
     st.sampled_from([None, MCBO()]),
     st.sampled_from([0, 0.3, 0.8]),
-    st.sampled_from(["result", "file", "solver", "x0", "table", "error"]),
+    st.sampled_from(["result", "file", "solver", "x0", "error", "table", "csv", "csv", "csv as text"]),
     st.booleans(),
     st.integers(0, 99),
 )
 def test_every_row_lies_in_the_space_and_holds_what_the_function_gives(
-    tmp_path_factory, space, method, failing, way, has_rule, key
+    tmp_path_factory, kinds, labels, names, method, failing, way, has_rule, key
 ):
     path, calls = tmp_path_factory.mktemp("run") / "run.npz", []
+    label = dict(zip(sorted(kinds), sorted(labels)))  # in one order, so that the flat form stays the same
+    space = {label[kind]: variable for kind, variable in kinds.items()}
 
     def plain(x):
-        option = len(str(x["option"])) + 0.1 * str(x["option"]).isupper()
-        f = [np.sin(3 * x["real"]) + option + x["whole"] / 7, np.cos(x["real"] + 2 * x["whole"]) - option]
+        text, real, whole = str(x[label["option"]]), x[label["real"]], x[label["whole"]]
+        option = sum(map(ord, text)) % 17 / 5
+        f = [np.sin(3 * real) + option + whole / 7, np.cos(real + 2 * whole) - option]
         return None if (f[0] * 1e3) % 1 < failing else f
 
     def fun(x):
@@ -273,8 +284,8 @@ def test_every_row_lies_in_the_space_and_holds_what_the_function_gives(
             raise ZeroDivisionError
         return plain(x)
 
-    allowed = (lambda x: np.sin(50 * x["real"]) < 0.5) if has_rule else None
-    problem = Problem(fun, space, host=True, names=["p", "q"], allowed=allowed)
+    allowed = (lambda x: np.sin(50 * x[label["real"]]) < 0.5) if has_rule else None
+    problem = Problem(fun, space, host=True, names=names, allowed=allowed)
     options = {"method": method, "n_agents": 10, "key": key}
     try:
         first = minimize(problem, n_steps=3, checkpoint=path, **options)
@@ -283,12 +294,20 @@ def test_every_row_lies_in_the_space_and_holds_what_the_function_gives(
     if way == "solver":
         solver = Solver(problem, method, 10)
         result = solver.result(solver.step(mcbo.load(path).state))
-    elif way in ("x0", "table") and first.success:
-        table = read(
-            pd.DataFrame(first.table()).to_csv(), float_precision="round_trip", dtype={"option": str}
-        )
-        x0, f0 = (first.x, first.fun) if way == "x0" else (table, table)
-        result = minimize(problem, x0=x0, f0=f0, n_steps=2, **options)
+    elif way == "x0" and first.success:
+        result = minimize(problem, x0=first.x, f0=first.fun, n_steps=2, **options)
+    elif way.startswith(("table", "csv")) and first.success:
+        with warnings.catch_warnings(action="ignore"):
+            table, before = first.table(), len(calls)
+        if way != "table":
+            as_text = {"dtype": str, "keep_default_na": False} if way == "csv as text" else {}
+            table = read(pd.DataFrame(table).to_csv(), **as_text)
+        try:
+            result = minimize(problem, x0=table, f0=table, n_steps=0, **options)
+        except ValueError as error:
+            assert way == "csv" and f"{label['option']!r}" in str(error) and "dtype=str" in str(error)
+            return
+        assert len(calls) - before == 10 - len(first.pareto()[1])  # every row of the table was used
     else:
         result = minimize(
             problem, n_steps=5, **({"resume": first} if way == "result" else {"checkpoint": path}), **options
