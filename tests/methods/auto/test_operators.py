@@ -35,7 +35,7 @@ from mcbo_jax.methods.auto.operators.crowds import Crowds
 from mcbo_jax.methods.auto.operators.differences import Differences
 from mcbo_jax.methods.auto.operators.differential import Differential
 from mcbo_jax.methods.auto.operators.drift import Drift
-from mcbo_jax.methods.auto.operators.ends import Ends
+from mcbo_jax.methods.auto.operators.ends import Ends, Trail
 from mcbo_jax.methods.auto.operators.gradient import Gradient
 from mcbo_jax.methods.auto.state import Credit, Population
 from mcbo_jax.methods.context import Context, Facts
@@ -474,3 +474,16 @@ def test_an_operator_is_added_in_one_class_and_one_line():
     fun = lambda x: jnp.stack([(x**2).sum(), ((x - 1) ** 2).sum()])  # noqa: E731
     result = mcbo.minimize(fun, [-2] * 40, 2, method=Extended(), n_agents=20, n_steps=10)
     assert (np.ptp(result.x, axis=1) == 0).mean() > 0.5
+
+
+def test_the_steps_at_an_end_shrink_with_trials_grow_with_a_move_and_start_again():
+    ends = jnp.float32([[-5, 0, 0], [5, 0, 0]])
+
+    def after(lengths, moves, n_trials):
+        archive = Archive(None, None, Points(ends + 12 * jnp.float32(moves)[:, None], None, None))
+        outcome = Outcome(None, jnp.arange(20) < n_trials, None, None, None)
+        population = bare_population(20, [-6] * 3, [6] * 3, archive=archive)
+        return Ends().update(Trail(ends, jnp.float32(lengths)), population, None, outcome).lengths
+
+    np.testing.assert_allclose(after([0.01, 0.01], [1e-4, 0.1], 4), [0.01 * 0.96**2, 0.2], rtol=1e-4)
+    np.testing.assert_allclose(after([0.01, 1e-15], [0, 0], 0), [0.01, 0.1], rtol=1e-6)
