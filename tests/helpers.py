@@ -4,10 +4,14 @@ import contextlib
 import subprocess
 import sys
 import time
+import types
+from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 import pytest
 
 LOWER, UPPER = [-2.0] * 3, [2.0] * 3
@@ -27,9 +31,55 @@ def b_rows(x):
     return np.stack([np.sum(x**2, axis=1), np.sum((x - 1) ** 2, axis=1)], axis=1)
 
 
-def hangs_near_the_edge(x):
-    time.sleep(1.5 * (x.min() == 2))
+def soon(condition, seconds=300):
+    """Wait until a condition holds. The limit only ends a test that would hang."""
+    end = time.perf_counter() + seconds
+    while not condition() and time.perf_counter() < end:
+        time.sleep(0.02)
+    return condition()
+
+
+def is_alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def hangs_at_the_corner(x, folder):
+    """B, whose call at (2, 2, 2) goes on until the folder holds a file "go"."""
+    Path(folder, "begun").touch()
+    if x.min() == 2:
+        Path(folder, "hanging").touch()
+        soon(Path(folder, "go").exists)
     return b_host(x)
+
+
+@contextlib.contextmanager
+def clock_that_runs_while(condition):
+    """Time limits then depend on what has happened, and not on how busy the machine is.
+
+    The pools' clock stands still, except that it gains a quarter of a second each time it is read while
+    `condition(pool)` holds. The context yields the clock's reading as a list, which a test may add to.
+    """
+    from mcbo_jax.model import host, pool, processes
+    from mcbo_jax.solve import host_run
+
+    now, pools, make_pool = [0.0], [], host.make_pool
+
+    def monotonic():
+        now[0] += 0.25 * bool(pools and condition(pools[-1]))
+        return now[0]
+
+    with contextlib.ExitStack() as patches:
+        patches.enter_context(
+            mock.patch.object(host, "make_pool", lambda *a: pools.append(make_pool(*a)) or pools[-1])
+        )
+        for module in (pool, processes, host_run):
+            patches.enter_context(
+                mock.patch.object(module, "time", types.SimpleNamespace(monotonic=monotonic))
+            )
+        yield now
 
 
 def igd(f, front=FRONT):
@@ -80,7 +130,7 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def python(code, env, *arguments, prefix=(), timeout=400):
+def python(code, env, *arguments, prefix=(), timeout=1500):
     done = subprocess.run(
         [*prefix, sys.executable, "-c", code, *map(str, arguments)],
         env=env,

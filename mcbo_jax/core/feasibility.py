@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from mcbo_jax.core.types import Mask, Violations
-from mcbo_jax.xla.tracing import Table
+from mcbo_jax.xla.tracing import Table, namespace
 
 _START_QUANTILE = 0.1
 _SHRINK, _SHRINK_WHEN_STUCK = 0.8, 0.97
@@ -29,14 +29,17 @@ def has_failed(violation: Violations) -> Mask:
 
 
 def as_failure(violation: Violations) -> Violations:
-    return jnp.where(
-        violation > 0, jnp.clip(violation, 2 / _SPAN, _SPAN) * (_SPAN * ceiling(violation)), jnp.inf
+    xp = namespace(violation)
+    return xp.where(
+        violation > 0, xp.clip(violation, 2 / _SPAN, _SPAN) * (_SPAN * ceiling(violation)), np.inf
     )
 
 
 def measured(violation: Violations) -> Violations:
     """The violation as the user sees it, without the mark that `as_failure` gives a failed point."""
-    return jnp.where(has_failed(violation), violation / (_SPAN * ceiling(violation)), violation)
+    return namespace(violation).where(
+        has_failed(violation), violation / (_SPAN * ceiling(violation)), violation
+    )
 
 
 def admitted(violation: Violations) -> Mask:

@@ -10,13 +10,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mcbo_jax.core.types import ABSENT, Trials
-from mcbo_jax.engine.queue import FILLER, FINISHED, PENDING, RECALLED, WAITING, Queue, extended
-from mcbo_jax.engine.result import Rows
+from mcbo_jax.core.types import ABSENT, Points, Trials
+from mcbo_jax.engine import steps
+from mcbo_jax.engine.plan import Job
+from mcbo_jax.engine.queue import FILLER, FINISHED, PENDING, RECALLED, SET_ASIDE, WAITING, Queue, extended
+from mcbo_jax.engine.result import Outcome, Rows, Status
 from mcbo_jax.engine.state import State, total
-from mcbo_jax.engine.stepwise import StepwiseEngine, fitted
+from mcbo_jax.engine.stepwise import StepwiseEngine, counted, fitted
 from mcbo_jax.model import tables
-from mcbo_jax.model.evaluation import Values
+from mcbo_jax.model.evaluation import Values, constraint_scale, grade
 from mcbo_jax.model.grid import Grid
 from mcbo_jax.model.ledger import Ledger
 from mcbo_jax.model.renewal import Known, Seeds
@@ -72,11 +74,21 @@ class Campaign:
         """The calls that were under way when the run was saved are made again."""
         self.queue = self.queue.moved(self.queue.rows(PENDING), WAITING)
 
+    def retry_failures(self, has_ended: bool) -> None:
+        """Give failed points another try in a run that goes on, since the function may have been mended.
+
+        A run that was only interrupted must go on as if it had not been, unless nothing has worked so far.
+        """
+        if self.ledger.failures.all() and self._recalls:
+            self.ledger = Ledger.empty()
+        elif self.ledger.failures.all() or has_ended:
+            self.ledger = self.ledger.with_another_try()
+
     def hand_out(self, n: int, *, or_repeats: bool = False, recalls: bool = True) -> np.ndarray:
         """Mark n trials as pending, and return their rows in the queue. There are fewer if none are left."""
         tickets: list[int] = []
         self.is_exhausted = False
-        while len(tickets) < n and (len(self.queue.rows(WAITING)) or self._draw()):
+        while len(tickets) < n and (len(self.queue.rows(WAITING)) or self._draw(n - len(tickets))):
             rows = self.queue.rows(WAITING)[: n - len(tickets)]
             rows = self._cleared(rows, or_repeats or self.in_whole_steps)
             rows = self._not_recalled(rows) if self._recalls and recalls else rows
@@ -112,13 +124,22 @@ class Campaign:
             failed = np.ones(len(rows), bool) if values is None else tables.failed_rows(values)
             stored = (values or tables.failures(len(rows), (1, 0, 0))) if self._recalls else None
             asked = self._grid.hashes(self.queue.trials.x[rows])
-            ledger = ledger.entered(asked, failed, stored)
-            if x is not None and self._renews:
-                told = self._grid.hashes(x)
-                ledger = ledger.entered(told[told != asked], failed[told != asked])
+            told = asked if x is None or not (self._renews or self._recalls) else self._grid.hashes(x)
+            ledger = ledger.entered(told, failed, stored)
+            if self._renews and len(replaced := np.setdiff1d(asked, told)):
+                # As failures, these are not asked for again, but may still be told.
+                ledger = ledger.entered(replaced, np.ones(len(replaced), bool))
         self.queue, self.ledger = self.queue.filled(rows, values).moved(rows, FINISHED, x), ledger
         if self._recalls:
             self._not_recalled(self.queue.rows(WAITING))
+
+    def set_aside(self, rows: np.ndarray) -> None:
+        """Count these reported trials as failures, but keep them from the method."""
+        self.state, self._evals = counted(self.state, len(rows), len(rows)), self._evals + len(rows)
+        self.queue = self.queue.moved(rows, SET_ASIDE)
+
+    def forget(self, rows: np.ndarray) -> None:
+        self.queue = self.queue.take(np.delete(np.arange(len(self.queue.stage)), rows))
 
     def learn(self, like: Values | None = None) -> Lesson | None:
         """Take one step, if enough trials have finished. `like` is the form of the values of other runs."""
@@ -150,6 +171,34 @@ class Campaign:
             return lesson._replace(state=fitted(self.state, lesson.state.like).replace(**counts))
         return lesson._replace(state=lesson.state.replace(step=self.state.step))
 
+    def glance(self, like: Values | None) -> tuple[Lesson, Outcome]:
+        """Count and list the finished trials without any program, so that a checkpoint need not wait for one.
+
+        The rows to show are the agents, or these trials if there are no agents yet.
+        """
+        job, state, queue = self.engine.job, self.state, self.queue.take(self.queue.rows(FINISHED))
+        x, n = queue.trials.x, job.plan.facts.n_agents
+        # One more row, of a failure, stands in for the trials if there are none.
+        x = np.concatenate([x, np.asarray(state.bounds[:1])])
+        if like is None:
+            rows = Rows(x, np.empty((len(x), 0)), np.full(len(x), np.inf), None)
+        else:
+            parts = tables.alike(
+                queue.values or tables.failures_like(like, len(x) - 1), tables.failures_like(like, 1)
+            )
+            rows = _graded(job, state, x, jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
+        finished = tables.take(rows, slice(-1))
+        after = counted(state, len(finished.x), (~np.isfinite(finished.fun[:, :1]).any(axis=1)).sum())
+        if state.memory is None:
+            after, shown = (
+                after.replace(step=np.int32(self.step + 1)),
+                tables.take(rows, np.arange(n) % max(len(x) - 1, 1)),
+            )
+        else:
+            shown = steps.agents(job.plan, job.setup, jax.device_get(state))
+        outcome = Outcome(shown, np.zeros_like(shown.fun), np.asarray(Status.RUNNING), None)
+        return Lesson(after, queue.ticket, finished if self.engine.output.keep else None), outcome
+
     def _taught(self, rows: np.ndarray, like: Values | None) -> Lesson:
         """Tell the method these rows of the queue. A short batch is filled with copies that it ignores."""
         queue, is_present, like = self.queue, np.arange(self.size) < len(rows), self.form or like
@@ -168,7 +217,7 @@ class Campaign:
         kept = tables.take(jax.device_get(shown), paid) if self.engine.output.keep else None
         return Lesson(state, queue.ticket[paid], kept)
 
-    def _draw(self) -> bool:
+    def _draw(self, wanted: int) -> bool:
         """Add trials to the queue, if the method can go on without those that are in it."""
         trials, state = self.queue.trials, self.state
         if self.in_whole_steps and len(trials.x):
@@ -184,9 +233,12 @@ class Campaign:
         if state.memory is not None and len(self.queue.rows(FINISHED)):
             state = self.view().state
         outlook = self.engine.outlook(row, trials.x[self.queue.rows(PENDING)])
-        new = jax.tree.map(
-            np.asarray, self.engine.ask(self.run, state.replace(step=np.asarray(step, np.int32)), outlook)
-        )
+        count = 1 if one_by_one or self.in_whole_steps else -(-wanted // max(self.size, 1))
+        batches = [
+            self.engine.ask(self.run, state.replace(step=np.asarray(step + i, np.int32)), outlook)
+            for i in range(count)
+        ]
+        new = jax.tree.map(lambda *leaves: np.concatenate(leaves), *batches)
         self._extend(tables.take(new, [row]) if one_by_one else new)
         return bool(len(new.x))
 
@@ -246,3 +298,11 @@ class Campaign:
         if not job.plan.facts.host or job.setup.f0 is not None or total(state.evals) > total(state.failed):
             return state.like or (job.setup.f0 and tables.take(job.setup.f0, slice(0))) or job.like
         return None
+
+
+def _graded(job: Job, state: State, x: np.ndarray, values: Values) -> Rows:
+    """Evaluations as the user sees them, computed in NumPy."""
+    tolerance = job.setup.tolerance
+    scale = np.asarray(state.scale) if state.widths == values.widths else constraint_scale(values, tolerance)
+    f, violation = grade(values, job.plan.signs(values.widths[0]), scale, tolerance)  # type: ignore[arg-type]
+    return steps.shown(job.plan, Points(x, f, violation, values.aux))  # type: ignore[arg-type]

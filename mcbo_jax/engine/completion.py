@@ -58,7 +58,9 @@ def check_form(job: Job, like: Values) -> Facts:
         )
     if job.setup.f0 is not None:
         tables.check_widths(like, job.setup.f0)
-    limits.check_runs(facts, traits_of(job.method, facts), limits.aux_bytes(like), devices=job.plan.memories)
+    limits.check_runs(
+        facts, traits_of(job.method, facts), job.device, limits.aux_bytes(like), devices=job.plan.memories
+    )
     return facts
 
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from mcbo_jax.xla.arrays import padded
+from mcbo_jax.xla.placement import Device, callers_mesh, default_device
 from mcbo_jax.xla.tracing import PyTree, is_traced
 
 T = TypeVar("T")
@@ -54,47 +55,43 @@ def by_shards(shards: int, function: Callable[..., T], *trees: PyTree) -> T:
     return jax.tree.map(gathered, function(*jax.tree.map(mine, trees)))
 
 
-def home_of(mesh: Mesh | None, callers_mesh: Mesh | None, *trees: PyTree) -> Sharding | None:
+def home_of(mesh: Mesh | None, theirs: Mesh | None, *trees: PyTree) -> Sharding | None:
     """Where the result should lie: on the caller's mesh, beside placed arrays, or among `devices`."""
-    if callers_mesh is not None and not spans_processes(callers_mesh):
-        return NamedSharding(callers_mesh, PartitionSpec())
+    if theirs is not None and not spans_processes(theirs):
+        return NamedSharding(theirs, PartitionSpec())
     for leaf in jax.tree.leaves(trees):
         if isinstance(leaf, Array) and not is_traced(leaf) and leaf.committed and leaf.is_fully_addressable:
             if isinstance(leaf.sharding, NamedSharding):
                 return NamedSharding(leaf.sharding.mesh, PartitionSpec())
             return _on_one(min(leaf.devices(), key=lambda device: device.id))
-    if mesh is None or spans_processes(mesh) or _default_device() in list(mesh.devices.flat):
+    if mesh is None or spans_processes(mesh) or default_device() in list(mesh.devices.flat):
         return None
     return _on_one(mesh.devices.flat[0])
 
 
-def _on_one(device: jax.Device) -> Sharding:  # type: ignore[valid-type]
+def _on_one(device: Device) -> Sharding:
     """The sharding for a single device. Newer releases of JAX make it with a function, not a class."""
     return (getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding)(
         device
     )
 
 
-def platform_of(mesh: Mesh | None, home: Sharding | None) -> str:
+def device_of(mesh: Mesh | None, home: Sharding | None) -> Device:
+    """One of this process's devices on which the programs run."""
     if mesh is not None:
-        return mesh.devices.flat[0].platform
-    return (_default_device() if home is None else next(iter(home.device_set))).platform
+        return (mesh.local_devices or list(mesh.devices.flat))[0]
+    return default_device() if home is None else next(iter(home.addressable_devices))
 
 
 def is_first_cpu(mesh: Mesh | None, home: Sharding | None) -> bool:
-    device = _default_device()
+    device = default_device()
     return mesh is None and home is None and device.platform == "cpu" and device.id == 0
-
-
-def _default_device() -> jax.Device:  # type: ignore[valid-type]
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 @contextlib.contextmanager
 def own_mesh(mesh: Mesh | None, staged: bool) -> Iterator[Mesh | None]:
     """A context that yields the caller's mesh, and disables that mesh if `devices` brings its own."""
-    theirs = None if staged or jax.sharding.get_abstract_mesh().empty else jax.sharding.get_mesh()
+    theirs = None if staged else callers_mesh()
     with contextlib.nullcontext() if mesh is None or theirs is None else jax.set_mesh(None):
         yield theirs
 

@@ -166,19 +166,26 @@ class Engine:
         With `tol` or `max_time`, the run may end early, so its history is not checked unless it is traced.
         """
         job, aux = self.job, limits.aux_bytes(self.job.like)
-        limits.check_runs(job.plan.facts, job.plan.traits, aux, self.n_runs, job.plan.memories)
+        limits.check_runs(job.plan.facts, job.plan.traits, job.device, aux, self.n_runs, job.plan.memories)
         if job.traced or not (job.setup.tol is not None or job.budget.open_ended):
             limits.check_history(self.entry_bytes, self.n_runs * (job.n_steps // self.output.every + 1))
             evaluations = self.n_runs * (job.plan.n_first + job.n_steps * job.plan.traits.proposals)
             limits.check_kept(limits.point_bytes(job.plan.facts, aux), evaluations * self.output.keep)
 
-    def result(self, states: list[State], early: Status | None = None, saved: State | None = None) -> Result:
+    def result(
+        self,
+        states: list[State],
+        early: Status | None = None,
+        saved: State | None = None,
+        outcomes: list[Outcome] | None = None,
+    ) -> Result:
         """Make the `Result` from the final states. `early` is why the runs ended before their budget did.
 
-        `saved` is the state to go on from, if that is not the one that is shown.
+        `saved` is the state to go on from, if that is not the one that is shown. `outcomes` are the rows to
+        show, if they are not to be picked by the method.
         """
         job, whole = self.job, self.join(states)
-        outcome = self.join(self.outcomes(states))
+        outcome = self.join(outcomes or self.outcomes(states))
         whole, (rows, weights, status, noise) = (whole, outcome) if job.traced else gathered((whole, outcome))
         state = (saved or whole).replace(description=job.description, is_paced=job.is_paced)
         n_steps = whole.step

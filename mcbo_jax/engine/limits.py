@@ -6,10 +6,11 @@ from collections.abc import Callable
 
 import jax
 
-from mcbo_jax.engine.memory import host_bytes
 from mcbo_jax.methods.context import Facts
 from mcbo_jax.methods.tuning import Traits
 from mcbo_jax.model.evaluation import Values
+from mcbo_jax.model.resources import host_bytes
+from mcbo_jax.xla.placement import Device, default_device
 from mcbo_jax.xla.tracing import PyTree
 
 MOST_OBJECTIVES, _MANY_OBJECTIVES = 1000, 64
@@ -20,8 +21,9 @@ class TooLargeError(MemoryError, ValueError):
     """A request that would not fit. It is caught as either of its bases."""
 
 
-def device_bytes() -> float:
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit") or host_bytes()
+def device_bytes(device: Device = None) -> float:
+    """The memory of this device, or of the default one."""
+    return ((device or default_device()).memory_stats() or {}).get("bytes_limit") or host_bytes()
 
 
 def refuse_above(needed: float, available: Callable[[], float], what: str, way_out: str) -> None:
@@ -65,7 +67,9 @@ def check_objectives(m: int) -> None:
         warnings.warn(f"With {m} objectives, almost no point dominates another. {way_out}", stacklevel=2)
 
 
-def check_runs(facts: Facts, traits: Traits, aux: int = 0, n_runs: int = 1, devices: int = 1) -> None:
+def check_runs(
+    facts: Facts, traits: Traits, device: Device, aux: int = 0, n_runs: int = 1, devices: int = 1
+) -> None:
     """Refuse runs that would not fit in memory. `devices` is how many share the columns of the points."""
     share = facts._replace(n_variables=-(-facts.n_variables // devices))
     kept, working = run_bytes(share, traits, aux)
@@ -82,7 +86,9 @@ def check_runs(facts: Facts, traits: Traits, aux: int = 0, n_runs: int = 1, devi
     way_out = "Lower n_runs, or use sweep with reduce=." if n_runs > 1 else "Lower n_agents."
     way_out += " Or merge the constraints, by their maximum." * (facts.n_constraints > facts.n_variables)
     way_out += " Or let aux hold less." * (aux > point_bytes(facts))
-    refuse_above(kept * (2 * n_runs if n_runs > 1 else 1) + working, device_bytes, what, way_out)
+    refuse_above(
+        kept * (2 * n_runs if n_runs > 1 else 1) + working, lambda: device_bytes(device), what, way_out
+    )
 
 
 def check_history(entry_bytes: int, entries: int) -> None:
@@ -93,6 +99,11 @@ def check_history(entry_bytes: int, entries: int) -> None:
 def check_kept(point: int, evaluations: int) -> None:
     way_out = "Lower the budget, or drop keep=True and use record=."
     refuse_above(3 * point * evaluations, host_bytes, f"Keeping {evaluations:,} evaluations", way_out)
+
+
+def check_asked(facts: Facts, n: int) -> None:
+    way_out = "Ask for fewer at a time, and tell their values in between."
+    refuse_above(12 * point_bytes(facts) * n, host_bytes, f"Asking for n = {n:,} points", way_out)
 
 
 def check_unrolled(facts: Facts, traits: Traits, n_steps: int, n_runs: int) -> None:

@@ -8,6 +8,7 @@ from mcbo_jax.engine.campaign import Campaign
 from mcbo_jax.engine.queue import PENDING
 
 _NEAR = 1e-6  # in widths of the box: as far as float32 or a text file may have moved a point
+_FARTHEST_REPAIR = 0.25  # in widths of the box, in any variable
 UNKNOWN = -1
 
 
@@ -46,6 +47,12 @@ def told_before(campaign: Campaign, x: np.ndarray, rows: np.ndarray) -> np.ndarr
     firsts = np.unique(hashes, return_index=True)[1]
     is_repeat = ~np.isin(np.arange(len(x)), firsts) | np.isin(hashes, hashes[rows != UNKNOWN])
     return (rows == UNKNOWN) & (is_known | is_repeat)
+
+
+def is_distant(campaign: Campaign, x: np.ndarray, asked: np.ndarray) -> bool:
+    """Whether a point lies too far from the one that was asked for to be a repair of it."""
+    box = campaign.engine.renewal.grid.box
+    return bool((np.abs(x - asked) > _FARTHEST_REPAIR * (box.sample_upper - box.sample_lower)).any())
 
 
 def by_position(rows: np.ndarray, batch: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, Sharding
 
 from mcbo_jax.core.types import Box
 from mcbo_jax.engine.columnwise import Columns
+from mcbo_jax.engine.devices import device_of
 from mcbo_jax.methods.base import Method
 from mcbo_jax.methods.context import Facts
 from mcbo_jax.methods.tuning import Traits
@@ -21,6 +22,7 @@ from mcbo_jax.model.layout import Layout
 from mcbo_jax.model.objective import Objective
 from mcbo_jax.model.problem import Problem, objective_signs
 from mcbo_jax.xla.compiler import Effort
+from mcbo_jax.xla.placement import Device
 from mcbo_jax.xla.traces import Traced
 from mcbo_jax.xla.tracing import PyTree
 
@@ -101,6 +103,10 @@ class Job(NamedTuple):
         steps, evals = self.budget.spent or (0, self.plan.n_first)
         affordable = steps + (self.budget.max_evals - evals) / self.plan.traits.proposals
         return int(min(self.budget.n_steps, affordable))
+
+    @property
+    def device(self) -> Device:
+        return device_of(self.mesh, self.home)
 
     @property
     def stepwise(self) -> bool:

@@ -67,7 +67,11 @@ def prepare(
     traits, box = traits_of(method, facts), make_box(space, dtype)
     shards = mesh.size if mesh is not None and spread_agents else 1
     columns = Columns.of(mesh, facts) if spread_agents and type(method) is traits.built_in else None
-    limits.check_runs(facts, traits, devices=shards if columns else 1)
+    theirs: PyTree = placed_bounds(problem), args, request.x0, request.weights
+    if host and not traced:  # its arrays are NumPy's, and those in `args` are for the user's own code
+        theirs, others = (), None
+    device = devices.device_of(mesh, devices.home_of(mesh, callers_mesh, theirs, others))
+    limits.check_runs(facts, traits, device, devices=shards if columns else 1)
     n_first = _first_sample_size(facts, traits, pace, len(space.x0))
 
     objective: Objective | Callback | None = None
@@ -86,9 +90,7 @@ def prepare(
     def cast(value: PyTree) -> PyTree:
         return None if value is None else namespace(value).asarray(value, dtype)
 
-    home = devices.home_of(
-        mesh, callers_mesh, placed_bounds(problem), args, request.x0, request.weights, objective, others
-    )
+    home = devices.home_of(mesh, callers_mesh, theirs, objective, others)
     effort = _effort(facts, traits, objective)
     plan = Plan(facts, traits, n_first, problem.maximize, problem.names, None, shards, columns, effort)
     with_dtype(method, facts)  # for its checks
@@ -114,7 +116,7 @@ def prepare(
 
 
 def as_traced(job: Job, traced: bool) -> Job:
-    platform = None if traced else devices.platform_of(job.mesh, job.home)
+    platform = None if traced else job.device.platform
     if traced and job.in_python:
         raise ValueError(
             "surrogate=True, and a rule in allowed= that JAX cannot trace, do not work under jit, "

@@ -10,8 +10,9 @@ from mcbo_jax.model import tables
 from mcbo_jax.model.evaluation import Values
 from mcbo_jax.xla.tracing import PyTree
 
-# The stages of a trial. A recalled one got its values from the ledger, and so cost nothing.
-FILLER, WAITING, PENDING, FINISHED, RECALLED = range(5)
+# The stages of a trial. A recalled one got its values from the ledger, and so cost nothing. One that was
+# set aside came back with only some of its values: it has been counted, and the method never sees it.
+FILLER, WAITING, PENDING, FINISHED, RECALLED, SET_ASIDE = range(6)
 
 
 class Queue(NamedTuple):

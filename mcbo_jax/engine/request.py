@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 
 from mcbo_jax.engine.plan import MOST_STEPS, Budget, Job
 from mcbo_jax.methods.auto.method import AutoMCBO
@@ -79,14 +78,12 @@ def check_timeout_works(problem: Problem, workers: int | None = None) -> None:
         )
 
 
-def check_runnable(problem: Problem, mesh: Mesh | None, workers: int | None = None) -> None:
+def check_runnable(problem: Problem, workers: int | None = None) -> None:
     check_timeout_works(problem, workers)
     if workers is not None and not problem.host:
         raise ValueError("workers runs Python objectives only. Pass host=True as well, or drop it.")
     if problem.fun is None:
         raise ValueError("This problem has no fun. Evaluate its points yourself, with Solver.ask and tell.")
-    if problem.host and mesh is not None:
-        raise ValueError("devices spreads JAX objectives only. For a host objective, pass executor= instead.")
 
 
 def checked_method(method: object) -> Method:

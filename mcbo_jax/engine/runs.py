@@ -1,7 +1,6 @@
 """Independent runs, in chunks that suit the cache or fill an accelerator."""
 
 import dataclasses
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -12,8 +11,9 @@ from jax import lax
 from jax.sharding import Mesh
 
 from mcbo_jax.engine import limits
-from mcbo_jax.engine.devices import by_shards, is_first_cpu, on_mesh, platform_of
+from mcbo_jax.engine.devices import by_shards, is_first_cpu, on_mesh
 from mcbo_jax.engine.plan import Job, Setup
+from mcbo_jax.model.resources import usable_cores
 from mcbo_jax.xla.arrays import map_rows, padded
 from mcbo_jax.xla.tracing import PyTree, is_traced, namespace
 
@@ -96,17 +96,18 @@ class Runs:
 def best_width(job: Job) -> int:
     """How many runs to put under one `vmap`."""
     facts, traits = job.plan.facts, job.plan.traits
-    if platform_of(job.mesh, job.home) == "cpu":
+    if job.device.platform == "cpu":
         return traits.cpu_width
     table = min(facts.n_agents**2, 2**26) * 3 * facts.dtype.itemsize
-    return int(np.clip(limits.device_bytes() / 4 // (sum(limits.run_bytes(facts, traits)) + table), 1, 1024))
+    room = limits.device_bytes(job.device) / 4
+    return int(np.clip(room // (sum(limits.run_bytes(facts, traits)) + table), 1, 1024))
 
 
 def in_chunks(job: Job, width: int, rounds: int = 1) -> Runs:
     """Calls of `rounds` times `width` runs on each device."""
     if job.mesh is not None:
         return Runs(job.mesh, width, width * rounds * job.mesh.size)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     if job.stepwise or is_split(job):
         return Runs(None, 1, 1, 1 if job.stepwise else cores, apart=True)
     return Runs(None, width, width * rounds, cores if job.plan.platform == "cpu" else 1)

@@ -8,9 +8,9 @@ from jax import Array, lax
 from mcbo_jax.core.types import Box, Positions
 from mcbo_jax.engine.plan import Plan, Setup
 from mcbo_jax.xla.random import Source
+from mcbo_jax.xla.streams import SolverStream
 from mcbo_jax.xla.traces import Traced
 
-_STREAM = 0
 _MOST_DRAWS = 200_000  # in search of allowed points
 
 
@@ -20,11 +20,11 @@ def first_sample(plan: Plan, setup: Setup, source: Source) -> Positions:
     A small sample is a Latin hypercube.
     """
     box, n = setup.box, plan.n_first
-    draws = source.uniform(_STREAM, (n, len(box.lower)), box.lower.dtype)
+    draws = source.uniform(SolverStream.SAMPLE, (n, len(box.lower)), box.lower.dtype)
     if plan.facts.batch or plan.facts.surrogate:
-        draws = (jnp.argsort(source.hashed(_STREAM, draws.shape), axis=0).astype(draws.dtype) + draws) / max(
-            n, 1
-        )
+        draws = (
+            jnp.argsort(source.hashed(SolverStream.SAMPLE, draws.shape), axis=0).astype(draws.dtype) + draws
+        ) / max(n, 1)
     given = jnp.clip(setup.x0[: 0 if setup.f0 else None], box.lower, box.upper)
     x = _inside(box, draws)
     x = x.at[: len(given)].set(jnp.where(source.step < 0, given, x[: len(given)]))
@@ -33,7 +33,8 @@ def first_sample(plan: Plan, setup: Setup, source: Source) -> Positions:
 
 def anywhere(box: Box, source: Source, like: Positions) -> Positions:
     return _inside(
-        box, (source.hashed(_STREAM, like.shape) >> 8).astype(np.int32).astype(like.dtype) * 2.0**-24
+        box,
+        (source.hashed(SolverStream.SAMPLE, like.shape) >> 8).astype(np.int32).astype(like.dtype) * 2.0**-24,
     )
 
 

@@ -93,7 +93,12 @@ def _add_shifted(counter: Array, amount: Array) -> Array:
 
 
 def total(counter: Table) -> Table:
+    """A counter as one number. Where JAX has only 32-bit integers, a traced one stops at their largest."""
     if is_traced(counter):
-        return counter[..., 0].astype(int)
+        low, high = counter[..., 0], counter[..., 1]
+        if jax.dtypes.canonicalize_dtype(int) == np.int64:
+            return low.astype(int) + (high.astype(int) << 32)
+        most = np.uint32(np.iinfo(np.int32).max)
+        return jnp.where(high > 0, most, jnp.minimum(low, most)).astype(int)
     words = np.asarray(counter, np.int64)
     return words[..., 0] + (words[..., 1] << 32)

@@ -23,9 +23,9 @@ from mcbo_jax.model.auxiliary import blank
 from mcbo_jax.model.evaluation import Values, constraint_scale, grade
 from mcbo_jax.xla.platform import when
 from mcbo_jax.xla.random import Source
+from mcbo_jax.xla.streams import SolverStream
 from mcbo_jax.xla.tracing import PyTree, Table, namespace
 
-_DRAWS = 101  # a stream of random numbers; methods use those below
 WITNESSES = 4
 
 
@@ -73,7 +73,7 @@ def evaluate(plan: Plan, setup: Setup, state: State, x: Positions) -> Values:
 def words(plan: Plan, state: State, n: int) -> Array | None:
     """The data of a fresh key for each evaluation of a noisy JAX objective."""
     return (
-        Source(state.key, state.step).words(_DRAWS, (n,))
+        Source(state.key, state.step).words(SolverStream.OBJECTIVE_KEYS, (n,))
         if plan.facts.noisy and not plan.facts.host
         else None
     )
@@ -133,7 +133,7 @@ def stopped(setup: Setup, state: State) -> Array | bool:
 
 def shown(plan: Plan, points: Points) -> Rows:
     """The points as the user sees them: in the user's signs, and with the worst value for a failure."""
-    f = jnp.where(has_failed(points.violation)[:, None], jnp.inf, points.f)
+    f = namespace(points).where(has_failed(points.violation)[:, None], np.inf, points.f)
     return Rows(points.x, f * plan.signs(f.shape[1]), measured(points.violation), points.aux)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from concurrent.futures import ThreadPoolExecutor
+from typing import SupportsInt
 
 import jax
 import jax.numpy as jnp
@@ -44,9 +45,10 @@ class StepwiseEngine(Engine):
         """Take a step. `values` is None if all the calls failed, so that their form is not known."""
         n = len(paid)
         if values is None and state.memory is None:
-            counts = {name: _added(getattr(state, name), int(paid.sum())) for name in ("evals", "failed")}
             rows = Rows(trials.x, np.empty((n, 0)), np.full(n, np.inf), None)
-            return state.replace(step=np.asarray(state.step) + np.int32(1), **counts), rows
+            return counted(state, paid.sum(), paid.sum()).replace(
+                step=np.asarray(state.step) + np.int32(1)
+            ), rows
         values = values or tables.failures_like(state.like, n)  # type: ignore[arg-type]
         state = fitted(state, values)
         self.learn(values)
@@ -150,6 +152,11 @@ def fitted(state: State, values: Values | None) -> State:
         return node._replace(aux=tables.failures_like(values, len(node[0])).aux)
 
     return jax.tree.map(with_aux, state, is_leaf=lambda node: isinstance(node, Points | Values))
+
+
+def counted(state: State, evals: SupportsInt, failed: SupportsInt) -> State:
+    """The state with so many more evaluations and failures, which its method does not learn from."""
+    return state.replace(evals=_added(state.evals, int(evals)), failed=_added(state.failed, int(failed)))
 
 
 def _added(counter: Table, amount: int) -> np.ndarray:

@@ -85,7 +85,7 @@ def check_size(job: Job) -> None:
     what = f"An implicit gradient for {n:,} agents with {d:,} variables and {k:,} objectives and constraints"
     limits.refuse_above(
         n * floats * job.plan.facts.dtype.itemsize,
-        limits.device_bytes,
+        lambda: limits.device_bytes(job.device),
         what,
         'Lower n_agents, or pass gradient="none".',
     )

@@ -11,10 +11,10 @@ from jax import Array
 from mcbo_jax.core.types import Box, Discrete, Points, Positions, Weights
 from mcbo_jax.core.weights import even_weights
 from mcbo_jax.xla.random import Source, as_key
+from mcbo_jax.xla.streams import SolverStream
 from mcbo_jax.xla.tracing import PyTree
 
 T = TypeVar("T")
-_KEY = 100  # a stream of random numbers that the built-in methods leave alone
 
 
 class Facts(NamedTuple):
@@ -115,7 +115,7 @@ class Context:
 
     @property
     def key(self) -> Array:
-        return as_key(self.source.words(_KEY))
+        return as_key(self.source.words(SolverStream.METHOD_KEY))
 
     @property
     def step(self) -> Array:

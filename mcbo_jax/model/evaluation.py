@@ -2,13 +2,13 @@
 
 from typing import NamedTuple, TypeAlias
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mcbo_jax.core.feasibility import as_failure, ceiling
 from mcbo_jax.core.types import Objectives, Violations
 from mcbo_jax.xla.arrays import row_sums
-from mcbo_jax.xla.tracing import PyTree, Table
+from mcbo_jax.xla.tracing import PyTree, Table, namespace
 
 Widths: TypeAlias = tuple[int, ...]  # how many objectives, inequalities and equalities there are
 
@@ -50,27 +50,30 @@ class Values(NamedTuple):
 
 
 def _excess(values: Values, tolerance: Array) -> Array:
-    return jnp.concatenate([values.inequality, jnp.abs(values.equality) - tolerance], axis=1)
+    xp = namespace(values, tolerance)
+    return xp.concatenate([values.inequality, xp.abs(values.equality) - tolerance], axis=1)
 
 
 def constraint_scale(values: Values, tolerance: Array) -> Array:
     """Each constraint's typical size in a first sample, so that units do not weigh one against another."""
-    size = jnp.abs(_excess(values, tolerance))
-    known = jnp.isfinite(size) & (size > 0)
-    logs = jnp.log(jnp.where(known, size, 1))
-    return jnp.exp(logs.sum(axis=0) / jnp.maximum(known.sum(axis=0), 1))
+    xp = namespace(values, tolerance)
+    size = xp.abs(_excess(values, tolerance))
+    known = xp.isfinite(size) & (size > 0)
+    logs = xp.log(xp.where(known, size, 1))
+    return xp.exp(logs.sum(axis=0) / xp.maximum(known.sum(axis=0), 1))
 
 
 def grade(values: Values, signs: Table, scale: Array, tolerance: Array) -> tuple[Objectives, Violations]:
     """The `f` and `violation` of `Points`. A constraint that is met by an infinite margin is just met."""
-    f = jnp.asarray(values.objectives) * signs
-    failed = ~jnp.isfinite(row_sums(0 * f)[:, 0])
+    xp = namespace(values, scale, tolerance)
+    f = xp.asarray(values.objectives) * signs
+    failed = ~np.isfinite(f).all(axis=1) if xp is np else ~xp.isfinite(row_sums(0 * f)[:, 0])
     if not any(values.widths[1:]):
-        return jnp.where(failed[:, None], 0, f), jnp.where(failed, jnp.inf, 0).astype(f.dtype)
+        return xp.where(failed[:, None], 0, f), xp.where(failed, np.inf, 0).astype(f.dtype)
     excess = _excess(values, tolerance)
-    known = excess < jnp.inf
-    total = (jnp.where(known, jnp.maximum(excess, 0), 0) / scale).sum(axis=1)
-    total = jnp.clip(total, jnp.finfo(f.dtype).tiny, ceiling(f))
-    violation = jnp.where((known & (excess > 0)).any(axis=1), total, 0)
+    known = excess < np.inf
+    total = (xp.where(known, xp.maximum(excess, 0), 0) / scale).sum(axis=1)
+    total = xp.clip(total, np.finfo(f.dtype).tiny, ceiling(f))
+    violation = xp.where((known & (excess > 0)).any(axis=1), total, 0)
     failed |= ~known.all(axis=1)
-    return jnp.where(failed[:, None], 0, f), jnp.where(failed, as_failure(violation), violation)
+    return xp.where(failed[:, None], 0, f), xp.where(failed, as_failure(violation), violation)

@@ -9,6 +9,7 @@ from mcbo_jax.model import tables
 from mcbo_jax.model.evaluation import Values
 
 _MOST_POINTS, _MOST_BYTES = 2**19, 2**27
+MOST_FAILURES = 3  # of one point, before it is given up
 
 
 class Ledger(NamedTuple):
@@ -38,6 +39,8 @@ class Ledger(NamedTuple):
         hashes, firsts = np.unique(hashes, return_index=True)
         rows, failed, failures = self.places(hashes), failed[firsts], self.failures.copy()
         new, old = rows < 0, rows[rows >= 0]
+        if failures.all() and not failed.all():  # the first success: the function was broken, not the points
+            failures = np.minimum(failures, 1)
         failures[old] = (failures[old] + 1) * (failed[~new] & (failures[old] > 0))
         places = np.searchsorted(self.hashes, hashes[new])
         stored = None
@@ -51,6 +54,10 @@ class Ledger(NamedTuple):
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(ledger))
         is_full = len(words) > _MOST_POINTS or size > _MOST_BYTES
         return tables.take(ledger, np.arange(len(words)) % 4 > 0) if is_full else ledger
+
+    def with_another_try(self) -> "Ledger":
+        """The ledger in which no failed point is given up yet."""
+        return self._replace(failures=np.minimum(self.failures, MOST_FAILURES - 1))
 
 
 def as_words(hashes: np.ndarray) -> np.ndarray:

@@ -13,12 +13,17 @@ import tempfile
 import time
 import warnings
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
+import numpy as np
+
+from mcbo_jax.model.environment import with_callers_settings
 from mcbo_jax.model.evaluation import Values
-from mcbo_jax.xla.tracing import PyTree
+from mcbo_jax.xla.placement import as_the_caller_set
+from mcbo_jax.xla.tracing import PyTree, default_dtype
 
 _PATIENCE = 10  # in timeouts, how long to wait for a worker when all are held by late calls
 _LATE: weakref.WeakKeyDictionary[cf.Executor, list[cf.Future]] = weakref.WeakKeyDictionary()
@@ -36,13 +41,20 @@ class Pool(abc.ABC):
     def __init__(self, fun: Callable[..., PyTree]) -> None:
         self.fun = fun
         self.finished: list[tuple[Call, Values | None]] = []
+        self._error: BaseException | None = None
 
     @abc.abstractmethod
     def submit(self, call: Call) -> None: ...
 
     @abc.abstractmethod
     def wait(self, until: float, for_all: bool) -> None:
-        """Wait until one call has ended, or all have, or the monotonic clock has reached `until`."""
+        """Wait until one call has ended, or all have, or the monotonic clock has reached `until`.
+
+        It raises the first error of any call.
+        """
+
+    def collect(self) -> None:  # noqa: B027
+        """Take in the calls that have ended by now, without waiting. An error is kept for `wait`."""
 
     @abc.abstractmethod
     def __len__(self) -> int:
@@ -50,6 +62,17 @@ class Pool(abc.ABC):
 
     def close(self) -> None:  # noqa: B027
         """Give up the calls that have not ended."""
+
+    @contextlib.contextmanager
+    def _keeping_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._error = self._error or error
+
+    def _raise_any_error(self) -> None:
+        if self._error is not None:
+            raise self._error
 
 
 class SerialPool(Pool):
@@ -61,11 +84,12 @@ class SerialPool(Pool):
         self._calls.append(call)
 
     def wait(self, until: float, for_all: bool) -> None:
-        while self._calls:
-            call = self._calls.popleft()
-            self.finished.append((call, call.read(self.fun(*call.arguments))))
-            if not for_all or time.monotonic() > until:
-                return
+        with as_the_caller_set():
+            while self._calls:
+                call = self._calls.popleft()
+                self.finished.append((call, call.read(self.fun(*call.arguments))))
+                if not for_all or time.monotonic() > until:
+                    return
 
     def __len__(self) -> int:
         return len(self._calls)
@@ -76,9 +100,10 @@ class ExecutorPool(Pool):
         super().__init__(fun)
         self._executor, self._timeout = executor, timeout or math.inf
         self._in_threads = isinstance(executor, cf.ThreadPoolExecutor)
+        self.fun = with_callers_settings(fun) if self._in_threads else fun
+        self._wants_float64 = not self._in_threads and default_dtype() == np.float64
         self._calls: dict[cf.Future, Call] = {}
         self._ended: queue.SimpleQueue[cf.Future] = queue.SimpleQueue()
-        self._error: BaseException | None = None
         self._begun: dict[cf.Future, float] = {}
         self._active = time.monotonic()  # when a call was last seen to run
         # Other executors call a future running while it still waits, so a call marks its start with a file.
@@ -125,19 +150,18 @@ class ExecutorPool(Pool):
                 getattr(future, "cancel", bool)()
 
     def wait(self, until: float, for_all: bool) -> None:
-        before = len(self.finished)
-        while self._error is None and self._calls and (for_all or len(self.finished) == before):
+        while self._error is None and self._calls and (for_all or not self.finished):
             with contextlib.suppress(queue.Empty):
                 self._take(
                     self._ended.get(timeout=max(min(until - time.monotonic(), self._timeout / 20, 0.2), 0))
                 )
-            self._take_all()
+            self.collect()
             if self._timeout < math.inf:
                 self._drop_late()
             if time.monotonic() >= until:
                 break
         if self._error is not None:
-            self._take_all()
+            self.collect()
             if isinstance(self._error, cf.BrokenExecutor):
                 points = [call.arguments[0] for call in self._calls.values()][
                     : workers_of(self._executor) + 1
@@ -148,9 +172,10 @@ class ExecutorPool(Pool):
                 )
             raise self._error
 
-    def _take_all(self) -> None:
+    def collect(self) -> None:
         while not self._ended.empty():
-            self._take(self._ended.get())
+            with self._keeping_errors():
+                self._take(self._ended.get())
 
     def _take(self, future: cf.Future) -> None:
         if (call := self._calls.get(future)) is None:  # it was late
@@ -163,6 +188,8 @@ class ExecutorPool(Pool):
             return
         self.finished.append((call, future.result() if self._in_threads else call.read(future.result())))
         del self._calls[future]
+        if self._wants_float64:
+            _warn_of_float32(future.result())
         self._begun.pop(future, None)
         self._active = time.monotonic()
         if (stamp := self._stamps.pop(future, None)) is not None:
@@ -202,6 +229,15 @@ class ExecutorPool(Pool):
         self._calls.clear()
         if self._folder:
             shutil.rmtree(self._folder, ignore_errors=True)
+
+
+def _warn_of_float32(output: PyTree) -> None:
+    if any(isinstance(leaf, jax.Array) and leaf.dtype == np.float32 for leaf in jax.tree.leaves(output)):
+        warnings.warn(
+            "jax_enable_x64 is set here, but fun returned float32 from one of the executor's processes. Set "
+            "JAX_ENABLE_X64=1 in their environment, or pass workers= in place of the executor.",
+            stacklevel=2,
+        )
 
 
 def workers_of(executor: cf.Executor) -> int:

@@ -10,7 +10,6 @@ import math
 import os
 import pickle
 import queue
-import signal
 import subprocess
 import sys
 import threading
@@ -20,11 +19,11 @@ from collections.abc import Callable
 from typing import BinaryIO, cast
 
 from mcbo_jax.model import worker
+from mcbo_jax.model.environment import worker_environment
 from mcbo_jax.model.pool import Call, Pool
 from mcbo_jax.xla.tracing import PyTree
 
 _MOST_LOSSES = 20  # if so many calls crash or hang before any has returned, the run ends
-_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 class WorkerTracebackError(Exception):
@@ -42,29 +41,31 @@ class _Worker:
 class ProcessPool(Pool):
     def __init__(self, fun: Callable[..., PyTree], size: int, timeout: float | None) -> None:
         super().__init__(fun)
-        self._size, self._timeout, self._code = size, timeout or math.inf, _pickled("fun", fun)
+        self._timeout, self._code = timeout or math.inf, _pickled("fun", fun)
+        self._environment = worker_environment(size)
+        self._guard: subprocess.Popen | None = None
         self._workers: list[_Worker] = []
         self._inbox: queue.SimpleQueue[tuple[_Worker, bytes | None]] = queue.SimpleQueue()
         self._losses: collections.Counter[str] = collections.Counter()
         self._has_returned = False
 
     def submit(self, call: Call) -> None:
+        if self._error is not None:
+            return
         request = _pickled("a point or args", call.arguments)
         idle = next((each for each in self._workers if each.call is None), None) or self._started()
         idle.call, idle.begun = call, math.inf
         idle.outbox.put(request)
 
     def wait(self, until: float, for_all: bool) -> None:
-        before = len(self.finished)
-        while len(self) and (for_all or len(self.finished) == before):
+        self._raise_any_error()
+        while len(self) and (for_all or not self.finished):
             soonest = min(until, *(each.begun + self._timeout for each in self._workers))
-            error = None
-            with contextlib.suppress(queue.Empty):
-                error = self._heard(*self._inbox.get(timeout=min(max(soonest - time.monotonic(), 0), 0.5)))
-            while not self._inbox.empty():
-                error = self._heard(*self._inbox.get()) or error
-            if error is not None:
-                raise error
+            if self._error is None:
+                with contextlib.suppress(queue.Empty):
+                    self._hear(*self._inbox.get(timeout=min(max(soonest - time.monotonic(), 0), 0.5)))
+            self.collect()
+            self._raise_any_error()
             for each in list(self._workers):
                 if each.process.poll() is not None:  # a child of its own may still hold its pipe open
                     _kill(each.process)
@@ -75,6 +76,11 @@ class ProcessPool(Pool):
             if time.monotonic() >= until:
                 return
 
+    def collect(self) -> None:
+        while not self._inbox.empty():
+            with self._keeping_errors():
+                self._hear(*self._inbox.get())
+
     def __len__(self) -> int:
         return sum(each.call is not None for each in self._workers)
 
@@ -83,6 +89,10 @@ class ProcessPool(Pool):
         for each in workers:
             _kill(each.process)
             each.outbox.put(None)
+        if self._guard is not None:
+            self._guard.kill()
+            self._guard.communicate()
+            self._guard = None
         if not self._has_returned and 0 < self._losses.total() < _MOST_LOSSES:
             warnings.warn(self._complaint(), stacklevel=2)
 
@@ -90,41 +100,52 @@ class ProcessPool(Pool):
         causes = ", and ".join(f"{count} {cause}" for cause, count in self._losses.items())
         return f"No call of fun has returned: {causes}. Try fun at one point by itself, or raise timeout."
 
-    def _heard(self, sender: _Worker, message: bytes | None) -> BaseException | None:
+    def _hear(self, sender: _Worker, message: bytes | None) -> None:
         if sender not in self._workers:
-            return None
+            return
         if message is None or sender.call is None:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 sender.process.wait(1)
             self._lose(sender, f"crashed with the exit code {sender.process.returncode}")
-            return None
+            return
         kind, *content = pickle.loads(message)
         if kind == "begun":
             sender.begun = time.monotonic()
-            return None
+            return
         call, sender.call, sender.begun, self._has_returned = sender.call, None, math.inf, True
         if kind == "raised":
-            return _rebuilt(*content)
-        self.finished.append((call, call.read(content[0])))
-        return None
+            self._error = self._error or _rebuilt(*content)
+        else:
+            self.finished.append((call, call.read(content[0])))
 
     def _lose(self, lost: _Worker, cause: str) -> None:
         _kill(lost.process)
         lost.outbox.put(None)
         self._workers.remove(lost)
+        self._tell_guard()
         if lost.call is not None:
             self._losses[cause] += 1
             self.finished.append((lost.call, None))
 
+    def _tell_guard(self) -> None:
+        """Give the present workers to the process that ends them if this one is killed."""
+        messages: list[object] = [[each.process.pid for each in self._workers]]
+        if self._guard is None:
+            command = [sys.executable, "-P", "-S", worker.__file__, "guard"]
+            self._guard = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
+            messages.insert(0, sys.path)
+        with contextlib.suppress(OSError):
+            for message in messages:
+                worker.send(cast(BinaryIO, self._guard.stdin), pickle.dumps(message))
+
     def _started(self) -> _Worker:
-        threads = dict.fromkeys(_THREADS, str(max((os.cpu_count() or 1) // self._size, 1)))
         output = os.dup(1) if os.name == "posix" else 2
         try:
             process = subprocess.Popen(
                 [sys.executable, "-P", worker.__file__, str(output)],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                env=threads | dict(os.environ),
+                env=self._environment,
                 pass_fds=[output] if os.name == "posix" else [],
                 start_new_session=True,  # so that all that it starts can be ended with it
             )
@@ -132,6 +153,7 @@ class ProcessPool(Pool):
             if os.name == "posix":
                 os.close(output)
         self._workers.append(new := _Worker(process, queue.SimpleQueue()))
+        self._tell_guard()
         new.outbox.put(pickle.dumps(sys.path))
         new.outbox.put(self._code)
         for target in (self._write, self._read):
@@ -174,17 +196,8 @@ def _rebuilt(form: PyTree, trace: str) -> BaseException:
 
 
 def _kill(process: subprocess.Popen) -> None:
-    """End a process with its children: those in its process group, and those that have left it."""
-    import psutil
-
     if getattr(process, "is_ended", False):  # its number may belong to another by now
         return
-    with contextlib.suppress(psutil.Error):
-        for child in psutil.Process(process.pid).children(recursive=True) if process.poll() is None else ():
-            with contextlib.suppress(psutil.Error):
-                child.kill()
-    with contextlib.suppress(OSError, AttributeError):
-        os.killpg(process.pid, signal.SIGKILL)
-    process.kill()
+    worker.kill_with_children(process.pid)
     process.wait()
     process.is_ended = True  # type: ignore[attr-defined]

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mcbo_jax.model.grid import Grid
-from mcbo_jax.model.ledger import Ledger
+from mcbo_jax.model.ledger import MOST_FAILURES, Ledger
 from mcbo_jax.model.rules import NOTHING_ALLOWED
 
 _WALK, _SAMPLES, _MOST_LISTED = 24, 100_000, 200_000
+_CLOSER = 3000  # tries near allowed points, where random ones are hardly ever allowed
 _MOST_KNOWN = 300  # after so many allowed points that are not new, the search gives up
-_MOST_FAILURES = 3  # of one point, before it is given up
 
 
 class Seeds(NamedTuple):
@@ -49,6 +49,11 @@ class Renewal:
         self.grid, self.is_allowed = grid, is_allowed
         self._listed: tuple[np.ndarray, np.ndarray] | None = None  # all the allowed points, and their hashes
 
+    @property
+    def may_miss_points(self) -> bool:
+        """Whether there may be new points even though none was found."""
+        return self.is_allowed is not None and self.grid.size > _MOST_LISTED
+
     def cleared(
         self,
         x: np.ndarray,
@@ -78,14 +83,14 @@ class Renewal:
         for i, is_old in enumerate((ledger.places(hashes) >= 0).tolist()):
             fits = is_allowed(x[i])
             if is_old or int(hashes[i]) in taken or not fits:
-                near, rng = x[:0] if fits else anchors(), seeds.for_trial(i)
-                new = None if is_exhausted else self._renewed(x[i], near, ledger, taken, rng)
+                near, rng = x[:0] if self.is_allowed is None else anchors(), seeds.for_trial(i)
+                new = None if is_exhausted else self._renewed(x[i], near, x[:i], ledger, taken, rng)
                 if is_exhausted := new is None:
                     if not (len(ledger.words) or taken):
                         raise ValueError(NOTHING_ALLOWED)
                     if not or_repeats:
                         return x[:i], True
-                    new = None if fits else self._renewed(x[i], near, Ledger.empty(), set(), rng)
+                    new = None if fits else self._renewed(x[i], near, x[:i], Ledger.empty(), set(), rng)
                 x[i] = x[i] if new is None else new
                 hashes[i] = self.grid.hashes(x[i : i + 1])[0]
             if known is not None:
@@ -102,11 +107,18 @@ class Renewal:
         return x
 
     def _renewed(
-        self, x: np.ndarray, anchors: np.ndarray, ledger: Ledger, taken: set[int], rng: np.random.Generator
+        self,
+        x: np.ndarray,
+        anchors: np.ndarray,
+        found: np.ndarray,
+        ledger: Ledger,
+        taken: set[int],
+        rng: np.random.Generator,
     ) -> np.ndarray | None:
         """An allowed point that is neither in the ledger nor taken, or None if none is found.
 
-        `anchors` are allowed points. Once a finite space is used up, its failures are tried again.
+        `anchors` are the agents, and `found` the points that were cleared before this one. Once a finite
+        space is used up, its failures are tried again.
         """
 
         def is_new(point: np.ndarray) -> bool:
@@ -116,9 +128,13 @@ class Renewal:
         is_allowed = self.is_allowed or (lambda _: True)
         if len(ledger.words) < self.grid.size and len(self.grid.free):
             nearby = self._walk(x, rng) if is_allowed(x) else self._retreat(x, anchors, rng)
-            tries = 100 if self.grid.size <= _MOST_LISTED else _SAMPLES
-            anywhere = (point for _ in range(tries // 100) for point in self.grid.sample(100, rng))
-            points = filter(is_allowed, itertools.chain(nearby, anywhere))
+            anywhere = (point for _ in range(_SAMPLES // 100) for point in self.grid.sample(100, rng))
+            if self.grid.size <= _MOST_LISTED:
+                tries = [nearby, itertools.islice(anywhere, 100)]
+            else:
+                closer = self._ever_closer(np.concatenate([anchors, found]), rng)
+                tries = [nearby, itertools.islice(anywhere, 1000), closer, anywhere]
+            points = filter(is_allowed, itertools.chain(*tries))
             if (point := next(filter(is_new, itertools.islice(points, _MOST_KNOWN)), None)) is not None:
                 return point
         return self._nearest_left(x, ledger, taken) if self.grid.size <= _MOST_LISTED else None
@@ -139,6 +155,19 @@ class Renewal:
             yield np.where(is_ordered, anchor + share * (x - anchor), x if share > 0.3 else anchor)
         yield from self._walk(anchor, rng)
 
+    def _ever_closer(self, anchors: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Yield small changes of allowed points, and points between two of them, by steps that shrink."""
+        for k in range(_CLOSER if len(anchors) and self.is_allowed is not None else 0):
+            anchor, other = anchors[rng.integers(len(anchors), size=2)]
+            is_between = k % 3 == 2 and self.grid.is_continuous.any()
+            target = (
+                np.where(self.grid.is_continuous, other, anchor)
+                if is_between
+                else self.grid.neighbour(anchor, rng)
+            )
+            share = rng.uniform(0.1, 1) * 1e-12 ** (rng.random() * k / _CLOSER)
+            yield np.where(self.grid.is_continuous, anchor + share * (target - anchor), target)
+
     def _distances(self, points: np.ndarray, x: np.ndarray) -> np.ndarray:
         widths = self.grid.box.sample_upper - self.grid.box.sample_lower
         return (np.abs(points - x) / np.where(widths > 0, widths, 1)).sum(axis=1)
@@ -150,9 +179,9 @@ class Renewal:
             self._listed = points, self.grid.hashes(points)
         points, hashes = self._listed
         rows = ledger.places(hashes)
-        failures = np.append(np.where(ledger.failures > 0, ledger.failures, _MOST_FAILURES), 0)[rows]
-        failures[np.isin(hashes, np.fromiter(taken, np.uint64))] = _MOST_FAILURES
-        if failures.min(initial=_MOST_FAILURES) >= _MOST_FAILURES:
+        failures = np.append(np.where(ledger.failures > 0, ledger.failures, MOST_FAILURES), 0)[rows]
+        failures[np.isin(hashes, np.fromiter(taken, np.uint64))] = MOST_FAILURES
+        if failures.min(initial=MOST_FAILURES) >= MOST_FAILURES:
             return None
         left = points[failures == failures.min()]
         return left[self._distances(left, x).argmin()]

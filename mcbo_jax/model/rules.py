@@ -13,6 +13,10 @@ NOTHING_ALLOWED = (
     "No point was found where allowed(x) is true. Check the rule at a point that it should allow, narrow "
     "the bounds to where it holds, or pass such a point as x0."
 )
+NO_MORE_ALLOWED = (
+    "No further point was found where allowed(x) is true, though there may be some. If the rule leaves only "
+    "single points or a thin set, describe those by Choice or Integer, or return it from fun as a constraint."
+)
 
 
 def traced_rule(problem: Problem, space: Space, box: Box, *, in_python: bool, is_host: bool) -> Traced | None:

@@ -10,7 +10,6 @@ import numpy as np
 
 from mcbo_jax.engine import limits
 from mcbo_jax.engine.engine import Output
-from mcbo_jax.engine.memory import host_bytes
 from mcbo_jax.engine.plan import Job
 from mcbo_jax.engine.programs import precision
 from mcbo_jax.engine.result import Result, Status
@@ -21,6 +20,7 @@ from mcbo_jax.methods.base import Method
 from mcbo_jax.methods.settings import unchecked_replace
 from mcbo_jax.model.digest import digest
 from mcbo_jax.model.layout import map_points
+from mcbo_jax.model.resources import host_bytes
 from mcbo_jax.solve.drive import drive
 from mcbo_jax.solve.host_run import HostRun
 from mcbo_jax.solve.run import Run, make_engine

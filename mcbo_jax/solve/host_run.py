@@ -1,12 +1,14 @@
 """Runs whose points Python evaluates: in steps, or with a number of calls in flight at all times."""
 
 import contextlib
+import copy
 import dataclasses
 import math
 import operator
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -23,9 +25,14 @@ from mcbo_jax.engine.stepwise import StepwiseEngine
 from mcbo_jax.model import host, tables
 from mcbo_jax.model.evaluation import Values
 from mcbo_jax.model.layout import map_points
+from mcbo_jax.model.pool import Call
+from mcbo_jax.model.rules import NO_MORE_ALLOWED
+from mcbo_jax.solve.meanwhile import meanwhile
 from mcbo_jax.solve.run import Ending
 from mcbo_jax.solve.trail import Trail
 from mcbo_jax.storage.origin import as_of_now
+from mcbo_jax.storage.saver import Saver
+from mcbo_jax.xla.placement import as_the_caller_set
 
 _PAUSE_SECONDS = 0.25  # between two chances to save and to show progress
 _GRACE_SECONDS, _GRACE_SHARE = 0.5, 0.05  # how far beyond `max_time` a step may go
@@ -45,12 +52,17 @@ class HostRun:
         earlier: Result | None = None,
         ending: Ending = Ending(),  # noqa: B008
         workers: int | None = None,
+        checkpoint: Path | None = None,
     ) -> None:
         job = engine.job
         self._engine, self._ending, self._workers = engine, ending, workers
         self.campaigns = [Campaign(engine, run, state) for run, state in enumerate(states)]
         for campaign in self.campaigns:
             campaign.give_up_pending()
+            if earlier is not None:
+                campaign.retry_failures(
+                    np.ravel(earlier.status)[campaign.run] not in (Status.RUNNING, Status.STOPPED)
+                )
         self.unit = "step" if math.isinf(job.budget.max_evals) else "evaluation"
         self._step = min(campaign.step for campaign in self.campaigns)
         self._trail = Trail.of(engine, earlier, self._step)
@@ -61,6 +73,7 @@ class HostRun:
         self._early: Status | None = None
         self._is_idle = self._is_prepared = self._has_warned = False
         self._is_saved = True
+        self._saver, self._n_saved = Saver(checkpoint, None), _n_finished(self.campaigns)
 
     @property
     def done(self) -> int:
@@ -86,15 +99,24 @@ class HostRun:
             if self._early is None and (self._workers or not self._in_flight):
                 self._hand_out()
             if self._early is not None or not (self._in_flight or self._can_learn):
-                self._is_idle = True
+                self._end()
                 return 1
             if self._in_flight:
                 self._wait()
             if not self._is_saved:
                 self._learn()
-                return 1
+                if self._early is None:
+                    return 1
 
     def result(self, early: Status | None = None) -> Result:
+        with self._saving_meanwhile():
+            result = self._result(early)
+        if self._n_saved > _n_finished(self.campaigns) and early is Status.RUNNING:
+            return self._glance(self.campaigns, self._trail) or result  # more calls have ended meanwhile
+        self._is_saved, self._n_saved = True, _n_finished(self.campaigns)
+        return result
+
+    def _result(self, early: Status | None) -> Result:
         engine, like = self._engine, self._like
         lessons = [campaign.view(like) for campaign in self.campaigns]
         saved = [campaign.saved() for campaign in self.campaigns]
@@ -108,13 +130,70 @@ class HostRun:
         result = engine.result([lesson.state for lesson in lessons], early, whole)
         if early is None:
             is_over = np.reshape([self._is_exhausted(c) for c in self.campaigns], np.shape(result.status))
-            status = np.where(is_over & (result.status <= Status.CONVERGED), Status.EXHAUSTED, result.status)
+            reason = Status.STOPPED if engine.renewal.may_miss_points else Status.EXHAUSTED
+            status = np.where(is_over & (result.status <= Status.CONVERGED), reason, result.status)
             result = dataclasses.replace(result, status=status.astype(np.int32)[()])
-        self._is_saved = True
-        trail = self._trail.extended(range(0), Leg([], kept=self._kept(lessons)))
-        return as_of_now(trail.attached(engine, result), engine.job.args)
+        return self._with_trail(result, self._trail, lessons)
+
+    def _with_trail(self, result: Result, trail: Trail, lessons: list[Lesson]) -> Result:
+        trail = trail.extended(range(0), Leg([], kept=self._kept(lessons)))
+        return as_of_now(trail.attached(self._engine, result), self._engine.job.args)
+
+    def _saving_meanwhile(self) -> contextlib.AbstractContextManager:
+        """A context for work that may take long, such as compiling or a callback, and leaves the pool alone.
+
+        Another thread saves the calls that end meanwhile, as additions to the runs as they stand now.
+        """
+        if self._saver.path is None or self._pool is None:
+            return contextlib.nullcontext()
+        campaigns, trail = list(map(copy.copy, self.campaigns)), self._trail
+        return meanwhile(lambda: self._save_calls(campaigns, trail) if self._saver.is_due() else None)
+
+    def _save_calls(self, campaigns: list[Campaign], trail: Trail) -> None:
+        """Write a checkpoint with every call that has ended, without waiting for a compiled program."""
+        if self._saver.path is None or self._pool is None:
+            return
+        self._pool.collect()
+        count = _n_finished(campaigns) + sum(len(call.ticket) for call, _ in self._pool.finished)
+        # A bad output raises its error when the run itself reads it.
+        with contextlib.suppress(ValueError, TypeError), jax.transfer_guard("allow"):
+            if count > self._n_saved and (result := self._glance(campaigns, trail)) is not None:
+                self._saver.write(lambda: result, must=False)
+                self._n_saved = count
+
+    def _glance(self, campaigns: list[Campaign], trail: Trail) -> Result | None:
+        """A result from `Campaign.glance`, or None if the runs' states cannot be stacked just now."""
+        assert self._pool is not None
+        campaigns = list(map(copy.copy, campaigns))
+        _enter(campaigns, self._pool.finished)
+        saved = [campaign.saved() for campaign in campaigns]
+        if len({state.widths for state in saved}) > 1:
+            return None
+        lessons, outcomes = zip(*(campaign.glance(_form_of(campaigns)) for campaign in campaigns))
+        whole = stacked_states(saved) if self._engine.batched else saved[0]
+        result = self._engine.result(
+            [lesson.state for lesson in lessons], Status.RUNNING, whole, list(outcomes)
+        )
+        return self._with_trail(result, trail, list(lessons))
+
+    def _end(self) -> None:
+        """Take in the calls that ended while the run was busy, and hand out no more."""
+        self._is_idle = True
+        if self._pool is not None:
+            self._pool.collect()
+            self._report()
+            self._learn()
+        if (
+            self._early is None
+            and self._engine.renewal.may_miss_points
+            and any(c.is_exhausted for c in self.campaigns)
+        ):
+            warnings.warn(NO_MORE_ALLOWED, stacklevel=5)
 
     def partial_result(self) -> Result | None:
+        self._early = Status.STOPPED
+        with contextlib.suppress(Exception):  # the error that ended the run may well come again
+            self._end()
         return (
             self.result(Status.STOPPED)
             if any(c.spent > len(c.queue.rows(PENDING)) or c.step >= 0 for c in self.campaigns)
@@ -139,7 +218,7 @@ class HostRun:
 
     @property
     def _like(self) -> Values | None:
-        return next((campaign.form for campaign in self.campaigns if campaign.form is not None), None)
+        return _form_of(self.campaigns)
 
     def _room(self, campaign: Campaign) -> int:
         """How many more points the budget lets a campaign hand out."""
@@ -171,7 +250,11 @@ class HostRun:
             else:
                 wanted = campaign.size - len(campaign.queue.rows(FINISHED, RECALLED))
             for n in [1] * wanted if self._workers and self._engine.job.plan.facts.surrogate else [wanted]:
-                if (n := min(n, self._room(campaign))) > 0 and len(rows := campaign.hand_out(n)):
+                if (n := min(n, self._room(campaign))) <= 0:
+                    break
+                with self._saving_meanwhile():
+                    rows = campaign.hand_out(n)
+                if len(rows):
                     self._submit(campaign, rows)
 
     def _submit(self, campaign: Campaign, rows: np.ndarray) -> None:
@@ -203,23 +286,17 @@ class HostRun:
         elif not self._is_prepared and (like := self._like) is not None:
             self._is_prepared = True
             if self.campaigns[0].state.memory is None:
-                self._engine.prepare(self.campaigns[0].state, like, self._compiler)
+                self._save_calls(self.campaigns, self._trail)
+                with self._saving_meanwhile():
+                    self._engine.prepare(self.campaigns[0].state, like, self._compiler)
 
     def _report(self) -> None:
         assert self._pool is not None
-        job, n = self._engine.job, len(self.campaigns)
         finished, self._pool.finished = self._pool.finished, []
         if not finished:
             return
-        like, self._is_saved = self._like, False
-        tickets, values = host.gathered(job.problem, finished, like)
-        if like is None and values is not None and tables.has_sound_row(values):
-            check_form(job, values)  # now, before a whole step of them fills the memory
-        for campaign in self.campaigns:
-            if (own := tickets % n == campaign.run).any():
-                campaign.report(
-                    campaign.rows_of(tickets[own] // n), values if n == 1 else tables.take(values, own)
-                )
+        self._is_saved = False
+        _enter(self.campaigns, finished)
         if (
             self._workers
             and self._like is None
@@ -234,9 +311,12 @@ class HostRun:
     def _learn(self) -> None:
         """Take the steps that the finished calls allow. In steps, all the runs wait for each other."""
         while self._can_learn and (self._workers or not self._in_flight):
-            lessons = [campaign.learn(self._like) for campaign in self.campaigns]
-            self._trail = self._trail.extended(range(0), Leg([], kept=self._kept(lessons)))
-            self._observe()
+            if self._step < 0:  # the first step waits for the compiler
+                self._save_calls(self.campaigns, self._trail)
+            with self._saving_meanwhile():
+                lessons = [campaign.learn(self._like) for campaign in self.campaigns]
+                self._trail = self._trail.extended(range(0), Leg([], kept=self._kept(lessons)))
+                self._observe()
         if self._step >= 0 and self._trail.recorded < self._step and self._engine.output.record is not None:
             self._record()
 
@@ -249,9 +329,11 @@ class HostRun:
         if engine.output.record is not None:
             self._record()
         is_due = self._step > before and (self._step > 0 or engine.job.n_steps == 0)
-        if callback is not None and is_due and self._has_agents and callback(*engine.agents(self._states())):
-            self._early = Status.STOPPED
-        elif time.monotonic() >= deadline:
+        if self._early is None and callback is not None and is_due and self._has_agents:
+            agents = engine.agents(self._states())
+            with as_the_caller_set():
+                self._early = Status.STOPPED if callback(*agents) else None
+        if self._early is None and time.monotonic() >= deadline:
             self._early = Status.TIME
 
     @property
@@ -273,14 +355,13 @@ class HostRun:
         if self._step % every or self._step <= self._trail.recorded or not self._has_agents:
             return
         x, f = engine.agents(self._states())
-        entries = [
-            record(*pair)
-            for pair in (
-                zip([map_points(operator.itemgetter(i), x) for i in range(len(f))], f)
-                if engine.batched
-                else [(x, f)]
-            )
-        ]
+        runs = (
+            [(map_points(operator.itemgetter(i), x), f[i]) for i in range(len(f))]
+            if engine.batched
+            else [(x, f)]
+        )
+        with as_the_caller_set():
+            entries = [record(*agents) for agents in runs]
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves)[:, None], *entries)
         if not engine.entry_bytes:  # known only now
             engine.entry_bytes = limits.tree_bytes(stacked) // engine.n_runs
@@ -298,3 +379,26 @@ class HostRun:
         if not any(parts):
             return None
         return stacked_rows(parts) if self._engine.batched else Kept(parts[0], np.ones(len(parts[0].x), bool))  # type: ignore[arg-type, union-attr]
+
+
+def _form_of(campaigns: list[Campaign]) -> Values | None:
+    return next((campaign.form for campaign in campaigns if campaign.form is not None), None)
+
+
+def _n_finished(campaigns: list[Campaign]) -> int:
+    return sum(campaign.spent - len(campaign.queue.rows(PENDING)) for campaign in campaigns)
+
+
+def _enter(campaigns: list[Campaign], finished: list[tuple[Call, Values | None]]) -> None:
+    """Report the values of these calls to the campaigns that asked for them."""
+    if not finished:
+        return
+    job, like, n = campaigns[0].engine.job, _form_of(campaigns), len(campaigns)
+    tickets, values = host.gathered(job.problem, finished, like)
+    if like is None and values is not None and tables.has_sound_row(values):
+        check_form(job, values)  # now, before a whole step of them fills the memory
+    for campaign in campaigns:
+        if (own := tickets % n == campaign.run).any():
+            campaign.report(
+                campaign.rows_of(tickets[own] // n), values if n == 1 else tables.take(values, own)
+            )

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from mcbo_jax.engine import limits
-from mcbo_jax.engine.devices import check_same_progress, make_mesh
+from mcbo_jax.engine.devices import check_same_progress
 from mcbo_jax.engine.engine import Leg
 from mcbo_jax.engine.plan import Job
 from mcbo_jax.engine.prepare import as_traced, prepare
@@ -24,7 +24,7 @@ from mcbo_jax.engine.request import (
     pace_for,
     with_budget,
 )
-from mcbo_jax.engine.result import Result
+from mcbo_jax.engine.result import Result, Status
 from mcbo_jax.engine.runs import arrange
 from mcbo_jax.engine.stepwise import StepwiseEngine
 from mcbo_jax.gradients.implicit import with_gradient
@@ -42,7 +42,7 @@ from mcbo_jax.storage.lock import locked
 from mcbo_jax.storage.origin import origin_of
 from mcbo_jax.storage.resume import adopted, check_fits, saved_at, sizes_of
 from mcbo_jax.xla.traces import has_custom_rules_in
-from mcbo_jax.xla.tracing import PyTree, Table, constant, is_traced, under_jit
+from mcbo_jax.xla.tracing import PyTree, Table, constant, is_traced
 
 
 def minimize(
@@ -111,7 +111,8 @@ def minimize(
         progress: Show a bar. By default, only for a long run on a terminal or in a notebook.
         checkpoint: A path that is saved to as the run goes, and continued from if it exists.
         resume: An earlier `Result` to continue. An existing checkpoint takes precedence.
-        devices: JAX devices to spread the runs over, or the agents if there is one run.
+        devices: JAX devices to spread the runs over, or the agents if there is one run. With a host
+            objective, the one device for the solver's own steps, which is the CPU by default.
         gradient: How `jax.grad` sees the result: "implicit", "unrolled" or "none".
         **options: With a bare function, the keywords of `Problem`, such as `host=True`.
 
@@ -133,19 +134,18 @@ def minimize(
         >>> result.fun.shape, int(result.n_evals)
         ((100, 2), 5100)
     """
-    problem, mesh = _with_timeout(as_problem(fun, lower, upper, options), timeout), make_mesh(devices)
+    problem = _with_timeout(as_problem(fun, lower, upper, options), timeout)
     checks.choice("gradient", gradient, ("implicit", "unrolled", "none"))
     output, ending = checked_output(record, record_every, keep), _checked_ending(callback, max_time)
     n_runs = None if n_runs is None else checks.whole("n_runs", n_runs, 1)
     workers = None if workers is None else checks.whole("workers", workers, 1)
-    check_runnable(problem, mesh, workers)
-    checkpoint, staged = None if checkpoint is None else checkpoint_path(checkpoint), under_jit()
-    with locked(checkpoint, mesh), entering(mesh, staged) as callers_mesh:
+    check_runnable(problem, workers)
+    checkpoint = None if checkpoint is None else checkpoint_path(checkpoint)
+    inputs = problem.lower, problem.upper, method, key, args, x0, f0, weights, prefer, tol, resume
+    with entering(problem, devices, inputs) as (staged, mesh, callers_mesh), locked(checkpoint, mesh):
         saved = None if checkpoint is None else saved_at(checkpoint)
-        earlier, is_free = (
-            resume if saved is None else saved,
-            n_agents is None and weights is None and n_steps is None,
-        )
+        earlier = resume if saved is None else saved
+        is_free = spends_all = n_agents is None and weights is None and n_steps is None
         if earlier is not None:
             n_before, runs_before = sizes_of(earlier)
             is_free = is_free and earlier.state is not None and earlier.state.is_paced
@@ -186,18 +186,21 @@ def minimize(
         else:
             check_same_progress(mesh, -1 if earlier is None else int(np.min(earlier.n_steps)))
         solved = for_debugging(solved)
-        runs, numbers = (
-            arrange(solved, n_runs),
-            None if n_runs is None else np.arange(n_runs, dtype=np.uint32),
-        )
-        if solved.stepwise:
-            stepwise = StepwiseEngine(solved, runs, n_runs or 1, output)
+        numbers = None if n_runs is None else np.arange(n_runs, dtype=np.uint32)
+
+        def point_by_point(job: Job, earlier: Result | None) -> Result:
+            stepwise = StepwiseEngine(job, arrange(job, n_runs), n_runs or 1, output)
             if earlier is None:
                 states = stepwise.first_states(words, origin, numbers)
             else:
                 states = stepwise.split(adopted(stepwise, earlier, origin))
-            return drive(HostRun(stepwise, states, earlier, ending, workers), mesh, checkpoint, progress)
-        engine = make_engine(solved, runs, n_runs or 1, output)
+            return drive(
+                HostRun(stepwise, states, earlier, ending, workers, checkpoint), mesh, checkpoint, progress
+            )
+
+        if solved.stepwise:
+            return point_by_point(solved, earlier)
+        engine = make_engine(solved, arrange(solved, n_runs), n_runs or 1, output)
 
         def first() -> Leg:
             if earlier is None:
@@ -206,7 +209,22 @@ def minimize(
 
         run = Run(engine, first, earlier, ending)
         result = run.at_once() if solved.traced else drive(run, mesh, checkpoint, progress)
+        if spends_all and _has_budget_left(solved, result):
+            result = point_by_point(solved._replace(in_python=True), result)
         return with_gradient(job, result) if gradient == "implicit" and is_traced(job.setup) else result
+
+
+def _has_budget_left(job: Job, result: Result) -> bool:
+    """Whether whole steps have left part of `max_evals`, as they may in a run that was extended."""
+    if (
+        job.traced
+        or job.mesh is not None
+        or job.plan.traits.trials is None
+        or math.isinf(job.budget.max_evals)
+    ):
+        return False
+    is_spent = np.isin(result.status, (Status.BUDGET, Status.INFEASIBLE, Status.FAILED))
+    return bool(np.any(is_spent & (result.n_evals < job.budget.max_evals)))
 
 
 def _spent(job: Job, earlier: Result | None) -> tuple[int, int] | None:

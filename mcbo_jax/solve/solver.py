@@ -1,13 +1,15 @@
 """One step at a time, or ask and tell in any order."""
 
+import contextlib
 import warnings
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from mcbo_jax.core.types import Trials
-from mcbo_jax.engine import matching, steps
+from mcbo_jax.engine import incomplete, limits, matching, steps
 from mcbo_jax.engine.campaign import Campaign
 from mcbo_jax.engine.plan import Plan, Setup
 from mcbo_jax.engine.prepare import prepare
@@ -26,10 +28,12 @@ from mcbo_jax.model.hints import Numbers, PointsLike, Preference, ValuesLike
 from mcbo_jax.model.outputs import Reader
 from mcbo_jax.model.problem import Problem
 from mcbo_jax.model.records import read_told
+from mcbo_jax.model.rules import NO_MORE_ALLOWED
 from mcbo_jax.model.space import flat_points
 from mcbo_jax.solve.door import entering
 from mcbo_jax.storage.origin import origin_of
 from mcbo_jax.storage.resume import check_same_space, conformed
+from mcbo_jax.xla.placement import Device
 from mcbo_jax.xla.tracing import PyTree, Table, default_dtype, flattened, is_traced, namespace, under_jit
 
 
@@ -49,6 +53,7 @@ class Solver:
         f0: As for `minimize`.
         weights: As for `minimize`.
         prefer: As for `minimize`.
+        devices: Without a JAX objective, the one device for the solver's own steps; by default the CPU.
 
     Raises:
         TypeError: If an argument has the wrong type.
@@ -76,13 +81,20 @@ class Solver:
         f0: ValuesLike | None = None,
         weights: Numbers | None = None,
         prefer: Preference | None = None,
+        devices: Sequence[Device] | None = None,
     ) -> None:
+        if devices is not None and getattr(problem, "fun", None) is not None and not problem.host:
+            raise ValueError(
+                "A Solver takes devices for a host objective, or for ask and tell. "
+                "A JAX objective runs where its arrays are, so use jax.device_put or jax.default_device."
+            )
+        self._devices = devices
         pace = pace_for(problem, None, n_agents is None and weights is None)
         self._request = Request(problem, method, n_agents, args, x0, weights, f0, prefer, pace)
         self._engines: dict[np.dtype | None, StepwiseEngine] = {}
         self._split: SplitEngine | None = None
         self._known_forms: set[object] = set()
-        with entering(None, True):
+        with self._entering():
             check_timeout_works(self._engine().job.problem)
 
     def init(self, key: int | jax.Array = 0) -> State:
@@ -95,7 +107,7 @@ class Solver:
             Its state: a pytree, whose fields are private.
         """
         self._engines.clear()
-        with entering(None, True):
+        with self._entering(key):
             words = key_words(key)
             engine = self._engine(None, words)
             job, origin = engine.job, origin_of(engine.job, words)
@@ -126,10 +138,11 @@ class Solver:
             The points along a leading axis, and the state to give to `tell`.
 
         Raises:
+            MemoryError: If `n` points would not fit in memory.
             ValueError: If the state is of another problem, if nothing is allowed, or if a method that learns
                 from whole steps has fewer than `n` points left in this one.
         """
-        with entering(None, True):
+        with self._entering(state):
             engine, state = self._taken(state)
             if engine.job.traced:
                 if n is not None:
@@ -163,7 +176,7 @@ class Solver:
         Raises:
             ValueError: If a point is told twice, or the values have the wrong shape.
         """
-        with entering(None, True):
+        with self._entering(state, values, x):
             engine, state = self._taken(state, values, x)
             problem, points = engine.job.problem, x
             if x is not None:
@@ -195,7 +208,7 @@ class Solver:
         Raises:
             ValueError: If the problem has no `fun`.
         """
-        with entering(None, True):
+        with self._entering(state):
             engine, state = self._taken(state)
             if engine.job.problem.fun is None:
                 raise ValueError("This problem has no fun to step with. Use ask and tell.")
@@ -210,10 +223,13 @@ class Solver:
         Returns:
             A result that `save` can keep, with the state and its pending points.
         """
-        with entering(None, True):
+        with self._entering(state):
             engine, state = self._taken(state)
             shown = state.bare() if engine.job.traced else Campaign(engine, 0, state).view().state
             return engine.result([shown], saved=state)
+
+    def _entering(self, *inputs: PyTree) -> contextlib.AbstractContextManager:
+        return entering(self._request.problem, self._devices, inputs)
 
     def _step(self, engine: StepwiseEngine, state: State) -> State:
         job = engine.job
@@ -323,14 +339,22 @@ def _whole_step(campaign: Campaign, asked: Table | None) -> np.ndarray:
         return campaign.queue.rows(PENDING)
     rows = campaign.hand_out(campaign.size, or_repeats=True)
     if campaign.is_exhausted:
-        warnings.warn(
-            "Every point of the space has been asked for, so some of these are repeats.", stacklevel=3
+        cause = (
+            NO_MORE_ALLOWED
+            if campaign.engine.renewal.may_miss_points
+            else "Every point of the space has been asked for."
         )
+        warnings.warn(f"{cause} So some of these points are repeats.", stacklevel=3)
     return rows
 
 
 def _some(campaign: Campaign, n: int) -> np.ndarray:
-    rows = campaign.hand_out(n, recalls=False)
+    job, renewal = campaign.engine.job, campaign.engine.renewal
+    most = campaign.size if campaign.in_whole_steps else n if job.problem.noisy else renewal.grid.size
+    limits.check_asked(job.plan.facts, int(min(n, most)))
+    rows = campaign.hand_out(int(min(n, most)), recalls=False)
+    if campaign.is_exhausted and renewal.may_miss_points:
+        warnings.warn(NO_MORE_ALLOWED, stacklevel=3)
     if campaign.in_whole_steps and len(rows) < n:
         raise ValueError(
             f"{type(campaign.engine.job.method).__name__} learns from whole steps, and this one has only "
@@ -345,6 +369,8 @@ def _report(campaign: Campaign, asked: Table | None, x: np.ndarray, values: Valu
     is_whole = asked is not None and len(asked) == len(x) == campaign.size
     batch = matching.pending_rows(campaign, np.asarray(asked)) if is_whole else rows[:0]
     is_whole = is_whole and bool(np.isin(rows[rows != matching.UNKNOWN], batch).all())
+    if is_whole and len(x) == 1 and not campaign.in_whole_steps:  # one point alone may well be other data
+        is_whole = not (rows[0] == matching.UNKNOWN and matching.is_distant(campaign, x, np.asarray(asked)))
     # Rounding may turn new points into old ones, but hardly all of them, unless the space is finite.
     if is_old.any() and (not is_whole or (is_old.all() and not campaign.engine.renewal.grid.is_finite)):
         raise ValueError(
@@ -365,10 +391,13 @@ def _report(campaign: Campaign, asked: Table | None, x: np.ndarray, values: Valu
             "asked for. Pass one for each of those, or pass earlier data as x0 and f0."
         )
     else:
+        is_outside |= incomplete.left_out(values, (rows == matching.UNKNOWN) & ~is_outside)
         is_data = (rows == matching.UNKNOWN) & ~is_outside
         rows[is_data] = campaign.add(x[is_data])
     if not is_outside.all():
-        campaign.report(rows[~is_outside], tables.take(values, ~is_outside), x[~is_outside])
+        rows, values = rows[~is_outside], tables.take(values, ~is_outside)
+        campaign.report(rows, values, x[~is_outside])
+        incomplete.set_aside_stray_ones(campaign, rows, values)
 
 
 def _told_at_once(engine: StepwiseEngine, state: State, values: PyTree, x: Table | None) -> State:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import jax
 import numpy as np
 
-from mcbo_jax.engine.devices import check_same_progress, make_mesh
+from mcbo_jax.engine.devices import check_same_progress
 from mcbo_jax.engine.prepare import prepare
 from mcbo_jax.engine.request import (
     Request,
@@ -31,7 +31,7 @@ from mcbo_jax.solve.grid import Grid, changed
 from mcbo_jax.storage.files import checkpoint_path
 from mcbo_jax.storage.lock import locked
 from mcbo_jax.storage.resume import saved_at
-from mcbo_jax.xla.tracing import PyTree, Table, is_traced, under_jit
+from mcbo_jax.xla.tracing import PyTree, Table, is_traced
 
 
 def sweep(
@@ -85,11 +85,11 @@ def sweep(
         >>> found.fun.shape
         (2, 3, 100, 2)
     """
-    method, mesh, output = checked_method(method), make_mesh(devices), checked_output(record, record_every)
+    method, output = checked_method(method), checked_output(record, record_every)
     axes, n_runs = _checked_grid(method, grid), checks.whole("n_runs", n_runs, 1)
     checks.function("reduce", reduce, "a Result")
-    checkpoint, staged = None if checkpoint is None else checkpoint_path(checkpoint), under_jit()
-    with locked(checkpoint, mesh), entering(mesh, staged) as callers_mesh:
+    checkpoint = None if checkpoint is None else checkpoint_path(checkpoint)
+    with entering(problem, devices) as (staged, mesh, callers_mesh), locked(checkpoint, mesh):
         words = key_words(key)
         pace = pace_for(problem, max_evals, n_agents is None and weights is None and n_steps is None)
         request = Request(
@@ -101,7 +101,7 @@ def sweep(
             max_evals,
             tol,
         )
-        check_runnable(problem, mesh)
+        check_runnable(problem)
         if job.traced:
             raise ValueError(
                 "sweep runs in Python, not under jit, vmap or grad. There, vmap minimize instead."

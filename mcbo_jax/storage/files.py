@@ -16,8 +16,8 @@ import jax
 import numpy as np
 
 from mcbo_jax.engine import limits
-from mcbo_jax.engine.memory import host_bytes
 from mcbo_jax.engine.result import Result
+from mcbo_jax.model.resources import host_bytes
 from mcbo_jax.storage.schema import FORMAT, VERSION
 from mcbo_jax.storage.trees import describe, rebuild
 from mcbo_jax.storage.validation import check_result

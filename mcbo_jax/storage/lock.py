@@ -1,7 +1,8 @@
 """One run at a time for each checkpoint.
 
-The operating system drops the lock when its process ends, however that happens. It is a POSIX record lock,
-which a forked worker does not inherit: under `flock`, the orphans of a killed run would hold it for ever.
+The operating system drops the lock when its process ends, however that happens. It is an `flock`, which
+belongs to one open file. A POSIX record lock would be lost as soon as the process closed the same file
+elsewhere, as a backup of the folder does.
 """
 
 import contextlib
@@ -9,6 +10,7 @@ import errno
 import os
 import sys
 import threading
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,8 +18,23 @@ from jax.sharding import Mesh
 
 from mcbo_jax.engine import devices
 
-_HELD: set[Path] = set()  # a record lock does not keep out other threads of its own process
+_HELD: dict[
+    Path, int | None
+] = {}  # with each lock's descriptor. Even without one, it keeps out other threads
 _GUARD = threading.Lock()
+_MOST_TRIES = 20
+
+
+def _forget_in_child() -> None:
+    """A forked child shares the open files, and must not hold the locks once its parent has been killed."""
+    for descriptor in _HELD.values():
+        if descriptor is not None:
+            os.close(descriptor)
+    _HELD.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_in_child)
 
 
 @contextlib.contextmanager
@@ -30,40 +47,53 @@ def locked(checkpoint: Path | None, mesh: Mesh | None) -> Iterator[None]:
     with _GUARD:
         if path in _HELD:
             raise _busy(checkpoint)
-        descriptor = _taken(path, checkpoint)
-        _HELD.add(path)
+        _HELD[path] = _taken(path, checkpoint)
     try:
         yield
     finally:
         with _GUARD:
-            _HELD.discard(path)
-            if descriptor is not None:
+            if (descriptor := _HELD.pop(path, None)) is not None:
                 with contextlib.suppress(OSError):
                     path.unlink()
                 os.close(descriptor)
 
 
 def _taken(path: Path, checkpoint: Path) -> int | None:
-    """Take the lock. Return None if the file system offers none, or the folder cannot be written."""
-    while True:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        except OSError:
+    """Take the lock and return its descriptor. If none can be had, warn and return None."""
+    cause = "its lock file keeps changing"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        for _ in range(_MOST_TRIES):
+            if (descriptor := _try_once(path, checkpoint)) is not None:
+                return descriptor
+    except OSError as error:
+        if not os.access(path.parent, os.W_OK):  # then no run can write the checkpoint either
             return None
+        cause = str(error)
+    warnings.warn(
+        f"The checkpoint {checkpoint} cannot be locked ({cause}), so a second run could overwrite this one's "
+        "work. Start no other run with this path, or move it to a file system that has locks.",
+        stacklevel=5,
+    )
+    return None
+
+
+def _try_once(path: Path, checkpoint: Path) -> int | None:
+    """The descriptor of the locked file, or None if its last holder has just removed that file."""
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+    with contextlib.ExitStack() as unless_held, contextlib.suppress(FileNotFoundError):
+        unless_held.callback(os.close, descriptor)
         try:
             _lock(descriptor)
-            # Else its last holder has just removed it.
-            if os.path.samestat(os.fstat(descriptor), os.stat(path)):
-                return descriptor
-        except FileNotFoundError:
-            pass
         except OSError as error:
-            if error.errno not in (errno.EACCES, errno.EAGAIN):
-                return descriptor
-            os.close(descriptor)
-            raise _busy(checkpoint) from None
-        os.close(descriptor)
+            if error.errno in (errno.EACCES, errno.EAGAIN):
+                raise _busy(checkpoint) from None
+            path.unlink(missing_ok=True)
+            raise
+        if os.path.samestat(os.fstat(descriptor), os.stat(path)):
+            unless_held.pop_all()
+            return descriptor
+    return None
 
 
 def _lock(descriptor: int) -> None:
@@ -74,7 +104,7 @@ def _lock(descriptor: int) -> None:
     else:
         import fcntl
 
-        fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def _busy(checkpoint: Path) -> RuntimeError:

@@ -137,7 +137,7 @@ def conformed(engine: Engine, state: State, way_out: str) -> State:
     )
     if memory is None:
         return state
-    weights: PyTree = getattr(memory, "weights", None) if job.plan.traits.confines else job.setup.weights
+    weights: PyTree = getattr(memory, "weights", None) if job.plan.traits.built_in else job.setup.weights
     weights = None if weights is None else jax.ShapeDtypeStruct(weights.shape[-2:], job.plan.facts.dtype)
     begun = program(job, _begun, lambda *operands, plan=job.plan: _begun(plan, *operands))
     wanted = begun.shapes(

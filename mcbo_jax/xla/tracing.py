@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from mcbo_jax.xla.placement import first_cpu
+
 PyTree: TypeAlias = Any  # a user's tree, which really can hold anything
 Structure: TypeAlias = Any  # a PyTreeDef, which JAX gives no usable type
 Table: TypeAlias = np.ndarray | Array  # in NumPy if it is known on the host, and otherwise in JAX
@@ -25,7 +27,10 @@ def is_traced(*trees: PyTree) -> bool:
 
 def under_jit() -> bool:
     """Whether operations are being staged, even those on known values."""
-    with jax.transfer_guard("allow"):
+    with (
+        jax.transfer_guard("allow"),
+        jax.default_device(first_cpu()),
+    ):  # one array would make a GPU preallocate
         return is_traced(jax.device_put(np.int32(0)))
 
 

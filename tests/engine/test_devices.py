@@ -10,6 +10,8 @@ from helpers import LOWER, UPPER, loopback_only, python
 import mcbo_jax as mcbo
 from mcbo_jax import MCBO
 
+pytestmark = pytest.mark.versioned
+
 FOUR_DEVICES = """
 import jax
 jax.config.update("jax_num_cpu_devices", 4)

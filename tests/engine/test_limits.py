@@ -8,7 +8,7 @@ from helpers import LOWER, UPPER, b, compilations, python
 
 import mcbo_jax as mcbo
 from mcbo_jax import MCBO, minimize
-from mcbo_jax.engine import memory
+from mcbo_jax.model import resources
 
 UNDER_ULIMIT = """
 import resource
@@ -19,7 +19,7 @@ from helpers import *
 def refused(words, call):
     with compilations() as seen, pytest.raises(ValueError, match=words):
         call()
-    assert sum(seen) < 1
+    assert len(seen) <= 1  # a host objective's first sample
     print("refused")
 
 def unrolled(t):
@@ -54,8 +54,8 @@ def test_an_enclosing_cgroup_counts(tmp_path, monkeypatch, membership, file):
     (tmp_path / file).write_text(f"{2**30}\n")
     (tmp_path / "memory.max").write_text("max\n")
     (tmp_path / "own").write_text(membership + "\n")
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "own")
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "own")
     with compilations() as seen, pytest.raises(ValueError, match=r"there are 1\.0 GiB"):
         minimize(b, [-2] * 100, 2, method=MCBO(), n_agents=10**6)
     assert not seen
@@ -69,10 +69,10 @@ def test_the_memory_of_windows_is_asked_for_in_its_own_way(monkeypatch):
 
     kernel = types.SimpleNamespace(kernel32=types.SimpleNamespace(GlobalMemoryStatusEx=status))
     monkeypatch.setattr(ctypes, "windll", kernel, raising=False)
-    monkeypatch.setattr(memory, "sys", types.SimpleNamespace(platform="win32"))
-    monkeypatch.setattr(memory, "os", types.SimpleNamespace())
+    monkeypatch.setattr(resources, "sys", types.SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(resources, "os", types.SimpleNamespace())
     monkeypatch.setitem(sys.modules, "resource", None)
-    assert memory.host_bytes() == 123_456
+    assert resources.host_bytes() == 123_456
 
 
 @pytest.mark.long

@@ -1,6 +1,7 @@
 """The forms that an accelerator gets, run on the CPU against the CPU's own."""
 
 import functools
+import types
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mcbo_jax import MCBO, minimize
-from mcbo_jax.engine import devices, state
+from mcbo_jax.engine import loop, plan, programs, runs, state
 from mcbo_jax.xla import platform
+
+pytestmark = pytest.mark.versioned
 
 
 @functools.cache
@@ -41,9 +44,14 @@ def test_control_flow(form, n):
 )
 def test_a_whole_solve_in_an_accelerators_forms(options, monkeypatch):
     options = {**options, "n_steps": 93, "record": lambda x, f: f.min(), "record_every": 4, "n_agents": 60}
-    monkeypatch.setattr(devices, "platform_of", lambda *_: "gpu")
-    wide = minimize(b, LOWER, UPPER, **options)
-    monkeypatch.undo()
+    gpu, advance, platforms = types.SimpleNamespace(platform="gpu", memory_stats=dict), loop.advance, []
+    with monkeypatch.context() as patch:
+        patch.setattr(plan, "device_of", lambda *_: gpu)
+        for module in (runs, programs):
+            patch.setattr(module, "is_first_cpu", lambda *_: False)
+        patch.setattr(loop, "advance", lambda *a: platforms.append(platform._PLATFORM.get()) or advance(*a))
+        wide = minimize(b, LOWER, UPPER, **options)
+    assert set(platforms) == {"gpu"}  # the one compiled loop ran, in those forms
     if "method" not in options:  # it selects, so rounding soon parts the two runs
         assert (wide.n_evals, wide.history.shape) == (5640, (24,))
         assert igd(wide.fun) < 0.03
@@ -61,3 +69,11 @@ def test_counters_do_not_wrap(start, times, size):
         == start + times * size
     )
     assert state.total(jax.jit(state.add_all)(counter, np.full(50, times, np.uint32))) == start + 50 * times
+
+
+@pytest.mark.parametrize("count", [5, 2**31 - 1, 2**31, 2**32 + 5, 2**50])
+def test_a_count_under_jit_is_true_or_saturates(count):
+    counter = np.uint32([count % 2**32, count >> 32])
+    assert jax.jit(state.total)(counter) == min(count, 2**31 - 1)
+    with jax.enable_x64(True):
+        assert jax.jit(state.total)(counter) == count

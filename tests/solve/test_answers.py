@@ -16,6 +16,8 @@ import mcbo_jax as mcbo
 from mcbo_jax import MCBO, minimize
 from mcbo_jax.engine import programs
 
+pytestmark = pytest.mark.versioned
+
 SMALL = {"method": MCBO(), "n_agents": 10, "n_steps": 6}
 CELLS = {
     "a generator": ("def fun(x): return sum(b(x) + SHIFT for _ in range(1))\nSHIFT = 0.0", "SHIFT = 100.0"),

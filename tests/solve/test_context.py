@@ -13,6 +13,8 @@ from helpers import LOWER, UPPER, b, b_rows, python
 import mcbo_jax as mcbo
 from mcbo_jax import MCBO, minimize
 
+pytestmark = pytest.mark.versioned
+
 SMALL = {"method": MCBO(), "n_agents": 10, "n_steps": 6}
 POINT = jnp.array([0.3, -0.2])
 

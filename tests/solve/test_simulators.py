@@ -1,14 +1,27 @@
 """Earlier points, kept evaluations, and the ways in which a run ends early."""
 
+import itertools
 import multiprocessing
+import os
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import LOWER, UPPER, assert_identical, b, b_host, b_rows, hangs_near_the_edge, igd
+from helpers import (
+    LOWER,
+    UPPER,
+    assert_identical,
+    b,
+    b_host,
+    b_rows,
+    clock_that_runs_while,
+    hangs_at_the_corner,
+    igd,
+)
 
 import mcbo_jax as mcbo
 from mcbo_jax import MCBO, Evaluation, Problem, Status, minimize
@@ -136,46 +149,57 @@ def test_an_error_carries_the_result_so_far(error):
 
 
 def test_an_exception_in_a_worker_cancels_the_calls_that_have_not_begun():
-    release, begun = threading.Event(), []
+    release, begun = threading.Event(), itertools.count(1)
 
     def fun(x):
-        begun.append(0)
-        if len(begun) == 2:
+        if next(begun) == 2:
             raise ZeroDivisionError
-        release.wait(30)
+        release.wait(300)
 
     with ThreadPoolExecutor(2) as threads:
         with pytest.raises(ZeroDivisionError):
             on_host(fun, executor=threads, method=MCBO())
         release.set()
-    assert len(begun) <= 3
+    assert next(begun) <= 4
 
 
-def test_a_call_that_hangs_is_a_failure_and_waiting_does_not_count():
-    release, lock, calls = threading.Event(), threading.Lock(), []
+def test_a_call_that_hangs_is_a_failure(tmp_path):
+    is_last = lambda pool: len(pool) == 1 and (tmp_path / "hanging").exists() and not later  # noqa: E731
+    options, later = {**SMALL, "x0": [2, 2, 2], "args": (tmp_path,), "timeout": 1}, []
 
+    def fun(x, folder):
+        return b_host(x) if later else hangs_at_the_corner(x, folder)
+
+    with ThreadPoolExecutor(4) as threads, clock_that_runs_while(is_last):
+        result = on_host(fun, executor=threads, record=lambda x, f: later.append(0) or 0, **options)
+        (tmp_path / "go").touch()
+    assert (result.n_failed, result.n_evals) == (1, 70)
+
+
+def test_waiting_for_a_worker_does_not_count_toward_a_timeout():
     def fun(x):
-        with lock:
-            calls.append(0)
-            hangs = len(calls) == 150
-        release.wait(
-            60 if hangs else 0.05 if len(calls) < 100 else 0
-        )  # the first step takes longer than the timeout
+        now[0] += 0.4
+        time.sleep(0.06)  # so that the pool looks at the calls that wait
         return b_host(x)
 
-    with ThreadPoolExecutor(4) as threads:
-        result = minimize(
-            Problem(fun, LOWER, UPPER, host=True, executor=threads), timeout=1, method=MCBO(), max_evals=500
-        )
-        release.set()
-    assert (result.n_failed, result.n_evals) == (1, 500)
+    with ThreadPoolExecutor(1) as threads, clock_that_runs_while(lambda pool: False) as now:
+        result = on_host(fun, executor=threads, timeout=1, **{**SMALL, "n_steps": 0})
+    assert (result.n_failed, result.n_evals, now[0] > 3) == (0, 10, True)
 
 
-def test_a_timeout_under_processes_leaves_their_start_up_out():
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as processes:
-        result = on_host(
-            hangs_near_the_edge, executor=processes, timeout=0.5, x0=[2, 2, 2], **{**SMALL, "n_steps": 0}
-        )
+def test_a_timeout_under_processes_leaves_their_start_up_out(tmp_path):
+    def runs(pool):
+        return (
+            not (tmp_path / "begun").exists() and not any(map(os.path.exists, pool._stamps.values()))
+        ) or (len(pool) == 1 and (tmp_path / "hanging").exists())
+
+    options = {**SMALL, "n_steps": 0, "x0": [2, 2, 2], "args": (tmp_path,), "timeout": 0.5}
+    with (
+        ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as processes,
+        clock_that_runs_while(runs),
+    ):
+        result = on_host(hangs_at_the_corner, executor=processes, **options)
+        (tmp_path / "go").touch()
     assert result.n_failed == 1
 
 
@@ -184,7 +208,7 @@ def test_when_every_worker_hangs_the_run_says_so(monkeypatch):
     release = threading.Event()
     with ThreadPoolExecutor(1) as threads:
         with pytest.raises(TimeoutError, match="Every worker"):
-            on_host(lambda x: release.wait(30), executor=threads, timeout=0.05, **SMALL)
+            on_host(lambda x: release.wait(300), executor=threads, timeout=0.05, **SMALL)
         release.set()
     with pytest.raises(ValueError, match="timeout needs an executor"):
         on_host(timeout=1)
@@ -237,4 +261,18 @@ def test_names_with_dollars_are_shown_as_text():
     ax = mcbo.plot.front(result)
     ax.figure.canvas.draw()
     assert ax.get_ylabel() == r"US\$ # of parts, US\$"
-    assert mcbo.plot.front(on_host(names=["$f_1$", "b"], **SMALL)).get_xlabel() == "$f_1$"
+    for name in ("$f_1$", r"angle $\alpha$", "mass $m$ (kg)"):
+        assert mcbo.plot.front(on_host(names=[name, "b"], **SMALL)).get_xlabel() == name
+
+
+@pytest.mark.parametrize(
+    "name", ["cost_$ per_$", "_low", "$5-$10", "US$/US$", "$/kg-$/m", "_$a$b", "5$ to 10$"]
+)
+def test_names_and_the_keys_of_records_are_shown_as_typed(name):
+    result = on_host(names=[name, "b"], record=lambda x, f: {name: f.min(), "other": f.max()}, **SMALL)
+    both, alone = mcbo.plot.convergence(result), mcbo.plot.convergence(result, name)
+    both.figure.canvas.draw(), alone.figure.canvas.draw()
+    escaped = name.replace("$", r"\$")
+    assert {text.get_text() for text in both.get_legend().get_texts()} == {escaped, "other"}
+    assert alone.get_ylabel() == mcbo.plot.front(result).get_xlabel() == escaped
+    plt.close("all")

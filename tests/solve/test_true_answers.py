@@ -32,6 +32,7 @@ def by_forward_rule():
     return root
 
 
+@pytest.mark.versioned
 @pytest.mark.parametrize("root", [by_reverse_rule(), jax.jit(by_forward_rule())], ids=["vjp", "jvp"])
 def test_a_rule_that_calls_the_bare_function(root):
     def mean(t):
@@ -41,6 +42,7 @@ def test_a_rule_that_calls_the_bare_function(root):
     np.testing.assert_allclose(jax.grad(mean)(1.0), 1 / 6, rtol=0.02)
 
 
+@pytest.mark.versioned
 @pytest.mark.parametrize(("chosen", "expected"), [(None, "HIGHEST"), ("bfloat16", "DEFAULT")])
 def test_products_have_full_precision_unless_the_user_chose_another(chosen, expected):
     def solve(matrix):

@@ -1,5 +1,6 @@
 """`workers=` and executors, with real processes."""
 
+import itertools
 import os
 import signal
 import subprocess
@@ -9,29 +10,26 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import psutil
 import pytest
-from helpers import LOWER, UPPER, assert_identical, b_host, b_rows, igd, loopback_only, python
+from helpers import (
+    LOWER,
+    UPPER,
+    assert_identical,
+    b_host,
+    b_rows,
+    clock_that_runs_while,
+    igd,
+    is_alive,
+    loopback_only,
+    python,
+    soon,
+)
 
 import mcbo_jax as mcbo
 from mcbo_jax import MCBO, Status, minimize
 from mcbo_jax.model import processes
 
 SMALL = {"host": True, "n_agents": 10}
-
-
-def is_alive(pid):
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
-
-
-def soon(condition, seconds=120):
-    end = time.monotonic() + seconds
-    while not condition() and time.monotonic() < end:
-        time.sleep(0.05)
-    return condition()
 
 
 @pytest.mark.parametrize("method", [None, MCBO()])
@@ -53,17 +51,19 @@ def test_a_lambda_in_the_librarys_own_processes(method):
 def test_a_crash_and_a_hang_each_cost_one_evaluation_and_leave_no_process(tmp_path):
     def fun(x):
         if abs(x[0]) == 2 and x[1] == 0.125:
-            child = subprocess.Popen([sys.executable, "-S", "-c", "import time; time.sleep(99)"])
+            child = subprocess.Popen([sys.executable, "-S", "-c", "import time; time.sleep(999)"])
             (tmp_path / str(child.pid)).touch()
-            os._exit(3) if x[0] > 0 else time.sleep(99)
+            os._exit(3) if x[0] > 0 else time.sleep(999)
         return [x @ x, (x - 1) @ (x - 1)]
 
     x0 = [[2, 0.125, 0], [-2, 0.125, 0]]
-    result = minimize(fun, LOWER, UPPER, x0=x0, workers=2, timeout=2, method=MCBO(), n_steps=0, **SMALL)
+    is_last = lambda pool: len(pool) == 1 and len(os.listdir(tmp_path)) == 2  # noqa: E731
+    with clock_that_runs_while(is_last):
+        result = minimize(fun, LOWER, UPPER, x0=x0, workers=2, timeout=2, method=MCBO(), n_steps=0, **SMALL)
     assert (result.n_evals, result.n_failed) == (10, 2)
     children = [int(path.name) for path in tmp_path.iterdir()]
     assert len(children) == 2
-    assert soon(lambda: not any(map(is_alive, children)), 10)
+    assert soon(lambda: not any(map(is_alive, children)))
 
 
 def test_if_every_call_crashes_the_run_soon_says_why(monkeypatch):
@@ -106,7 +106,7 @@ def test_the_others_go_on_while_one_call_is_slow_with_more_workers_than_agents()
             seen["most"] = max(seen["most"], seen["now"])
         if number == 300:
             release.set()
-        assert release.wait(120) if number == 3 else soon(lambda: seen["most"] >= 16)
+        assert release.wait(300) if number == 3 else soon(lambda: seen["most"] >= 16)
         with lock:
             seen["now"] -= 1
         return b_host(x)
@@ -141,11 +141,16 @@ def test_constraints_noise_aux_history_and_the_bar(n_runs, capsys):
     assert "605/605" in capsys.readouterr().err
 
 
-def test_max_time_does_not_wait_for_a_call():
-    result = minimize(
-        lambda x: time.sleep(99 * (x[0] > 0)) or x[:2], LOWER, UPPER, workers=8, max_time=3, **SMALL
-    )
-    assert result.status == Status.TIME
+def test_max_time_does_not_wait_for_a_call(tmp_path, monkeypatch):
+    def fun(x):
+        (tmp_path / "begun").touch()
+        time.sleep(300)
+        (tmp_path / "ended").touch()
+
+    clock = time.monotonic
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + 1e6 * (tmp_path / "begun").exists())
+    result = minimize(fun, LOWER, UPPER, workers=2, max_time=1e5, **SMALL)
+    assert (os.listdir(tmp_path), result.n_evals, result.status) == (["begun"], 0, Status.FAILED)
 
 
 @pytest.mark.parametrize("stop", [4, 37])
@@ -175,7 +180,7 @@ folder = sys.argv[1]
 def fun(x):
     hangs = len(os.listdir(folder + "/calls")) >= 5 and not os.path.exists(folder + "/mended")
     open(f"{folder}/{'hung' if hangs else 'calls'}/{os.getpid()} {x[0]} {x[1]} {x[2]}", "x").close()
-    time.sleep(99 * hangs)
+    time.sleep(999 * hangs)
     return [x @ x, (x - 1) @ (x - 1)]
 mcbo.minimize(fun, [-2] * 3, 2, host=True, n_agents=10, n_steps=2, workers=2, checkpoint=folder + "/run.npz")
 """
@@ -195,7 +200,7 @@ def test_a_kill_in_the_first_sample_loses_only_the_calls_in_flight(how, tmp_path
                 minimize(b_host, LOWER, UPPER, checkpoint=path, **SMALL)
         finally:
             run.send_signal(how)
-    assert soon(lambda: not any(is_alive(int(name.split()[0])) for name in os.listdir(hung)), 10)
+    assert soon(lambda: not any(is_alive(int(name.split()[0])) for name in os.listdir(hung)))
     assert mcbo.load(path).status == Status.RUNNING
     (tmp_path / "mended").touch()
     python(KILLED, child_env, tmp_path)
@@ -215,7 +220,7 @@ with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
 
 
 def test_a_broken_pool_names_its_points_and_the_script_ends(child_env):
-    assert "The points in flight were [" in python(BROKEN, child_env, timeout=120)
+    assert "The points in flight were [" in python(BROKEN, child_env)
 
 
 def test_an_executor_that_another_thread_shuts_down():
@@ -233,38 +238,53 @@ def test_an_executor_that_another_thread_shuts_down():
 
 
 def test_a_call_that_raises_after_its_timeout_is_one_failure():
-    calls = []
+    numbers, begun, may_raise, raises = itertools.count(1), *(threading.Event() for _ in range(3))
 
     def fun(x):
-        calls.append(0)
-        if len(calls) == 1:
-            time.sleep(0.9)
+        if (number := next(numbers)) == 1:
+            begun.set(), may_raise.wait(300), raises.set()
             raise ZeroDivisionError
-        time.sleep(0.15)
+        if number == 11:  # the first step has ended without that call
+            may_raise.set(), raises.wait(300), time.sleep(0.1)
         return b_host(x)
 
-    with ThreadPoolExecutor(2) as threads:
-        result = minimize(fun, LOWER, UPPER, executor=threads, timeout=0.6, method=MCBO(), n_steps=0, **SMALL)
-    assert (result.n_evals, result.n_failed) == (10, 1)
+    is_last = lambda pool: len(pool) == 1 and begun.is_set() and not may_raise.is_set()  # noqa: E731
+    with ThreadPoolExecutor(2) as threads, clock_that_runs_while(is_last):
+        result = minimize(fun, LOWER, UPPER, executor=threads, timeout=0.6, method=MCBO(), n_steps=1, **SMALL)
+    assert (result.n_evals, result.n_failed) == (20, 1)
 
 
 OTHERS = """
-import time, numpy as np, loky
+import sys, tempfile, time, loky
+from pathlib import Path
 from distributed import Client, LocalCluster
 import mcbo_jax as mcbo
-def fun(x, pause):
-    time.sleep(4 if x[0] == 2 and x[1] == 0.125 else pause)
+from helpers import clock_that_runs_while
+def fun(x, folder):
+    while x.min() == 2 and not (folder / "go").exists():
+        (folder / "hanging").touch()
+        time.sleep(0.05)
     return [x @ x, (x - 1) @ (x - 1)]
-def solve(executor, pause, **options):
-    found = mcbo.minimize(fun, [-2] * 3, 2, args=(pause,), host=True, n_agents=10, executor=executor, **options)
+def solve(executor, **options):
+    folder = Path(tempfile.mkdtemp(dir=sys.argv[1]))
+    with clock_that_runs_while(lambda pool: len(pool) == 1 and (folder / "hanging").exists()):
+        found = mcbo.minimize(fun, [-2] * 3, 2, args=(folder,), host=True, n_agents=10, executor=executor, **options)
+    (folder / "go").touch()
     print(found.n_evals, found.n_failed)
-slow = dict(x0=[2, 0.125, 0], timeout=1.5, method=mcbo.MCBO(), n_steps=0)
-solve(loky.get_reusable_executor(2), 0.4, **slow)
+slow = dict(x0=[[0.1 * k] * 3 for k in range(9)] + [[2, 2, 2]], timeout=1.5, method=mcbo.MCBO(), n_steps=0)
+solve(loky.get_reusable_executor(2), **slow)
 with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster, Client(cluster) as client:
-    solve(client.get_executor(pure=False), 0, workers=4, n_steps=5)
-    solve(client.get_executor(pure=False), 0.4, **slow)
+    solve(client.get_executor(pure=False), workers=4, n_steps=5, allowed=lambda x: x.min() < 2)
+    solve(client.get_executor(pure=False), **slow)
 """
 
 
-def test_workers_and_timeouts_under_dask_and_loky(child_env):
-    assert python(OTHERS, child_env, prefix=loopback_only()).split() == ["10", "1", "60", "0", "10", "1"]
+def test_workers_and_timeouts_under_dask_and_loky(child_env, tmp_path):
+    assert python(OTHERS, child_env, tmp_path, prefix=loopback_only()).split() == [
+        "10",
+        "1",
+        "60",
+        "0",
+        "10",
+        "1",
+    ]

@@ -1,4 +1,6 @@
 import collections
+import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
+from mcbo_jax.xla import streams
 from mcbo_jax.xla.random import Source, threefry
 
 KEY = np.array([7, 11], np.uint32)
@@ -69,3 +72,11 @@ def test_the_quick_draws_of_neighbouring_keys_pass_a_test_of_pairs(change):
         a, b = (np.asarray(draw(np.uint32([0, k]) + np.uint32(shift))) for shift in ([0, 0], change))
         for pair in ((a, b), (a[1:], b[:-1])):
             assert stats.chisquare(np.histogram2d(*pair, bins=64)[0].ravel()).pvalue > 1e-4
+
+
+def test_each_stream_has_one_user():
+    code = "".join(path.read_text() for path in Path(streams.__file__).parents[1].rglob("*.py"))
+    for method in (streams.MCBOStream, streams.AutoStream):
+        assert not set(map(int, method)) & set(map(int, streams.SolverStream))
+        assert {code.count(f"{method.__name__}.{stream.name}") for stream in method} == {1}
+    assert not re.search(r"context\.source\.\w+\(\d", code)

@@ -10,6 +10,7 @@ from mcbo_jax.core.types import Indices
 from mcbo_jax.methods.auto.operators.base import Operator, choose
 from mcbo_jax.methods.auto.state import AutoState, Credit, Population
 from mcbo_jax.xla.platform import stored
+from mcbo_jax.xla.streams import AutoStream
 
 _GAIN_POWER = 0.4  # of each gain in an operator's mean, so that many small gains outweigh one lucky one
 _MEMORY = 0.8  # the part of the sums that outlasts a step
@@ -46,7 +47,7 @@ def allocate(
 ) -> Indices:
     """Choose the operator of each row, from a uniform draw for each."""
     facts = population.facts
-    turns = population.context.source.quick_uniform(6, (len(operators),), facts.dtype)
+    turns = population.context.source.quick_uniform(AutoStream.TURNS, (len(operators),), facts.dtype)
     least = np.array([operator.least_share for operator in operators], facts.dtype)
     earned = stored(in_turns(shares(operators, state, population), least, turns))
     chosen = choose(earned, uniform)

@@ -27,7 +27,7 @@ def _traits(method: AutoMCBO, facts: Facts) -> Traits:
         other_floats=sum(operator.floats(facts) for operator in operators),
         gradients=sum(operator.jacobians(facts) for operator in operators),
         effort=Effort.FRUGAL if n > 512 else Effort.QUICK,
-        confines=True,
+        confines=type(method).ask is AutoMCBO.ask,
         explores=True,
         averages=True,
         prefers=not facts.noisy,

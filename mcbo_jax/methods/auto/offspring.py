@@ -12,8 +12,8 @@ from mcbo_jax.methods.auto.operators.base import Draws, Operator, Parents, below
 from mcbo_jax.methods.auto.state import AutoState, Population
 from mcbo_jax.methods.context import all_at_once
 from mcbo_jax.xla.platform import stored, when
+from mcbo_jax.xla.streams import AutoStream
 
-_ROWS, _COINS, _NORMAL = 1, 2, 3  # streams of random numbers
 _NEIGHBOUR_RATE = 0.9  # how often the partners of a local operator are neighbours
 _WORTH_SHARING = 2048  # with fewer rows, devices would spend longer on gathering them than on making them
 
@@ -22,10 +22,10 @@ def breed(operators: Sequence[Operator], state: AutoState, population: Populatio
     """Make the trials of the operators that compete for rows."""
     facts, context = population.facts, population.context
     n, d, source = facts.n_trials, facts.n_variables, context.source
-    lot, local, *uniform = source.quick_uniform(_ROWS, (12, n), facts.dtype)
+    lot, local, *uniform = source.quick_uniform(AutoStream.ROWS, (12, n), facts.dtype)
     coins, normal = (
-        source.quick_uniform(_COINS, (n, d), np.float32),
-        source.quick_normal(_NORMAL, (n, d), facts.dtype),
+        source.quick_uniform(AutoStream.COINS, (n, d), np.float32),
+        source.quick_normal(AutoStream.NORMAL, (n, d), facts.dtype),
     )
     draws, picks = Draws(*uniform[:5], coins, normal), jnp.stack(uniform[5:], axis=1)  # type: ignore[call-arg]
     rows = lax.iota(np.int32, n)

@@ -20,6 +20,7 @@ from mcbo_jax.methods.auto.state import Credit, Population
 from mcbo_jax.methods.context import Facts
 from mcbo_jax.xla.arrays import first_least, product
 from mcbo_jax.xla.platform import stored
+from mcbo_jax.xla.streams import AutoStream
 
 _CENTRES, _MOST_ROWS = 4, 1024
 _MOST_SHARE = 0.7  # of the trials. The others keep the fits informed about what lies outside
@@ -51,11 +52,15 @@ def project_some(
     else:
         plain, mended = (credit.gains + 1e-3) / (credit.trials + 1)
         share = jnp.clip(mended**2 / (plain**2 + mended**2), 0.05, _MOST_SHARE)
-        rows, y = source.quick_uniform(8, trials.row.shape, facts.dtype) < share, box.confine(y)
+        rows, y = (
+            source.quick_uniform(AutoStream.REPAIR_ROWS, trials.row.shape, facts.dtype) < share,
+            box.confine(y),
+        )
     rows &= jnp.asarray([operator.may_be_repaired for operator in operators])[trials.operator]
     if (unconstrained := population.subproblems.unconstrained) is not None:
         rows &= ~unconstrained[trials.parent]
-    turns = (jnp.arange(_CENTRES, dtype=np.float32) + source.quick_uniform(5, (), np.float32)) / _CENTRES
+    start = source.quick_uniform(AutoStream.REPAIR_CENTRES, (), np.float32)
+    turns = (jnp.arange(_CENTRES, dtype=np.float32) + start) / _CENTRES
     moved = projected(facts, box, population.history, population.agents.x[below(facts.n_agents, turns)], y)
     x = trials.x.at[: len(y)].set(jnp.where(rows[: len(y), None], moved, trials.x[: len(y)]))
     return trials._replace(x=stored(x), repaired=rows)

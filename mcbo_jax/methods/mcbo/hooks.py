@@ -29,7 +29,7 @@ def _traits(method: MCBO, facts: Facts) -> Traits:
         working_rows=8 * n,
         cpu_width=min(max(2**18 // entries, 1), 32),
         effort=Effort.SERIAL if n <= 512 else Effort.FULL,
-        confines=True,
+        confines=type(method).ask is MCBO.ask or method.penalty is not None,
         averages=method.acceptance == "always",  # which keeps no lucky draw
         built_in=MCBO,
         front=_front,

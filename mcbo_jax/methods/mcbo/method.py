@@ -23,9 +23,8 @@ from mcbo_jax.methods.settings import Schedule, check_schedule, value_at
 from mcbo_jax.model import checks
 from mcbo_jax.xla.arrays import length
 from mcbo_jax.xla.random import Source
+from mcbo_jax.xla.streams import MCBOStream
 from mcbo_jax.xla.tracing import is_traced
-
-_NOISE, _BATCH, _ACCEPTANCE = 1, 2, 3  # streams of random numbers
 
 
 class MCBOState(NamedTuple):
@@ -118,7 +117,7 @@ class MCBO(Method[MCBOState]):
     def ask(self, state: MCBOState, context: Context) -> Positions:
         batch, movers, source = self._turn(state, context)
         voters, x, weights = state.agents.take(batch), state.agents.x[movers], state.weights[movers]
-        draws = source.normal(_NOISE, x.shape, x.dtype)
+        draws = source.normal(MCBOStream.NOISE, x.shape, x.dtype)
         y = propose(self._dynamics(context), x, weights, (voters.x, _standing(voters, state)), draws)
         if self.batch_size is not None:  # a batch of failures has no consensus
             y = jnp.where(jnp.isfinite(voters.violation).any(), y, x)
@@ -157,7 +156,7 @@ class MCBO(Method[MCBOState]):
         source = context.source._replace(step=context.step // (1 if state.blend is None else 2))
         if self.batch_size is None:
             return slice(None), slice(None), source
-        batch = source.subset(_BATCH, len(state.weights), self.batch_size)
+        batch = source.subset(MCBOStream.BATCH, len(state.weights), self.batch_size)
         return batch, batch if self.batch_moves == "batch" else slice(None), source
 
     def _accepted(
@@ -167,7 +166,7 @@ class MCBO(Method[MCBOState]):
         g = self._subproblems(weights.dtype).values
         gain = g(old.f, weights) - g(new.f, weights)
         was, now = relaxed(old.violation, state.epsilon_level), relaxed(new.violation, state.epsilon_level)
-        draws = context.source.uniform(_ACCEPTANCE, gain.shape, gain.dtype)
+        draws = context.source.uniform(MCBOStream.ACCEPTANCE, gain.shape, gain.dtype)
         share = feasibility_first(verdict(self.acceptance, gain, draws, context.step), was, now)
         if state.blend is None:
             return old.replace(share, new), None

@@ -30,6 +30,7 @@ from mcbo_jax.methods.auto.subproblems import Leaders, merit
 from mcbo_jax.methods.context import Facts
 from mcbo_jax.xla.arrays import across, first_least, product
 from mcbo_jax.xla.platform import select, stored, when
+from mcbo_jax.xla.streams import AutoStream
 
 _MOST_SWARMS, _MOST_FOR_FULL_COVARIANCE = 32, 100
 _MOST_POPULATION = 2048
@@ -96,7 +97,7 @@ class Covariance(Operator[Swarms]):
     single_rate: float = 0.3  # the chance that it takes one objective alone
 
     haste: ClassVar[float] = 1.0  # a factor on the rates at which a full covariance is learned
-    stream: ClassVar[int] = 7  # of random numbers
+    stream: ClassVar[int] = AutoStream.COVARIANCE
     stride: ClassVar[int] = 1  # its members take every so many rows
     least_share: ClassVar[float] = 0.3
     may_be_repaired: ClassVar[bool] = False

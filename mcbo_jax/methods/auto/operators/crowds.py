@@ -16,6 +16,7 @@ from mcbo_jax.methods.auto.operators.base import Outcome
 from mcbo_jax.methods.auto.operators.covariance import Covariance, Swarms
 from mcbo_jax.methods.auto.state import Population
 from mcbo_jax.methods.context import Facts
+from mcbo_jax.xla.streams import AutoStream
 
 _LEAST_AGENTS = 1000
 _MEMBERS, _MOST_SWARMS = 1000, 8
@@ -34,7 +35,7 @@ class Crowds(Covariance):
     cooling: float = 0.975
 
     haste: ClassVar[float] = 0.4
-    stream: ClassVar[int] = 14
+    stream: ClassVar[int] = AutoStream.CROWDS
     stride: ClassVar[int] = 4
     least_share: ClassVar[float] = 0.0
 

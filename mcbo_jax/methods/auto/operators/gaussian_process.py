@@ -31,6 +31,7 @@ from mcbo_jax.methods.auto.state import Population
 from mcbo_jax.methods.context import Facts
 from mcbo_jax.xla.arrays import fold, product, row_sums
 from mcbo_jax.xla.platform import stored, when
+from mcbo_jax.xla.streams import AutoStream
 
 _MOST_VARIABLES, _MOST_OBJECTIVES, _MOST_CONSTRAINTS = 64, 8, 32
 _MOST_FITTED = 128  # the points that set the hyperparameters
@@ -120,7 +121,9 @@ class GaussianProcess(Operator[Hyperparameters]):
         counts = jnp.concatenate([data.feasible, waiting & (chance > -0.7)])
         margin = self.margin + self.early_margin / jnp.isfinite(data.y[-1]).sum(dtype=f.dtype).clip(15)
         gain, on_front = hypervolume_gain(f, counts, population, margin)
-        normal = population.context.source.quick_normal(10, (m, _DRAWS // 2, 1), facts.dtype)
+        normal = population.context.source.quick_normal(
+            AutoStream.SURROGATE_POSTERIOR, (m, _DRAWS // 2, 1), facts.dtype
+        )
         normal *= _DOUBT / jnp.sqrt((normal**2).mean(axis=1, keepdims=True))
         tails = jnp.broadcast_to(jnp.asarray(list(_TAILS), facts.dtype)[:, None], (m, len(_TAILS), 1))
         normal = jnp.concatenate([normal, -normal, tails], axis=1)
@@ -169,8 +172,8 @@ def hypervolume_gain(
     )
     reference = ideal + (1 + margin) * extent
     n = 128 if m <= 2 else 384
-    jitter = population.context.source.quick_uniform(9, (n, m), np.float32) * n ** (-1 / max(m - 1, 1))
-    w = even_weights(n, m).astype(np.float32) + jitter
+    jitter = population.context.source.quick_uniform(AutoStream.SURROGATE_DIRECTIONS, (n, m), np.float32)
+    w = even_weights(n, m).astype(np.float32) + jitter * n ** (-1 / max(m - 1, 1))
     length = jnp.linalg.norm(w, axis=1, keepdims=True)
     inverse, mass = (length / w).T, length[:, 0] ** -m  # a cell of the simplex covers this much of the sphere
 
@@ -200,7 +203,7 @@ def _maximize(
     facts, box, context = population.facts, population.box, population.context
     n, d, low, widths = _CANDIDATES, facts.n_variables, box.sample_lower, box.widths
     assert context.outlook is not None
-    key = context.source.words(11) + context.outlook.row.astype(np.uint32)
+    key = context.source.words(AutoStream.SURROGATE_SEARCH) + context.outlook.row.astype(np.uint32)
 
     def generation(number: Array, elite: tuple[Positions, Array]) -> tuple[Positions, Array]:
         source = context.source._replace(key=key, step=number.astype(np.int32))
@@ -247,7 +250,7 @@ def _data(population: Population, size: int) -> _Data:
         best.violation[:, None] == 0, fold(jnp.minimum, lambda a, b: a - b[:, None], u.T, best.u.T), 0
     ).max(axis=0)
     age = (past.written - 1 - lax.iota(np.int32, n)) % n
-    chance = population.context.source.quick_uniform(12, (n,), u.dtype)
+    chance = population.context.source.quick_uniform(AutoStream.SURROGATE_DATA, (n,), u.dtype)
     rank = jnp.where(age < size // 4, 0, (jnp.clip(lag + past.violation, 0, 1) + 0.02) * chance)
     rows = lax.top_k(jnp.where(past.violation < 0, -2, -rank).astype(np.float32), size)[1]
     violation = past.violation[rows]

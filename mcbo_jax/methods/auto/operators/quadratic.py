@@ -23,6 +23,7 @@ from mcbo_jax.methods.auto.state import Population
 from mcbo_jax.methods.context import Facts
 from mcbo_jax.xla.arrays import product
 from mcbo_jax.xla.platform import stored
+from mcbo_jax.xla.streams import AutoStream
 
 STARTS = 8  # for each model, each with its own weighted sum
 _OUTLIER = 1e3  # a value this many quartiles above the least, as a penalty is, does not enter a fit
@@ -66,7 +67,9 @@ class Quadratic(Operator[None]):
         facts, source, problems = population.facts, population.context.source, population.subproblems
         assert population.history is not None
         given = facts, population.box, population.history, problems.normalization
-        uniform = source.quick_uniform(4, (self.places(facts), 2 + facts.n_objectives), facts.dtype)
+        uniform = source.quick_uniform(
+            AutoStream.QUADRATIC_STEPS, (self.places(facts), 2 + facts.n_objectives), facts.dtype
+        )
         if history.is_linear(facts):
             some = population.agents.take(parents.agent[: len(uniform)])
             return linear_steps(*given, some.x, jnp.maximum(problems.units(some.f), problems.offset), uniform)
@@ -77,7 +80,7 @@ class Quadratic(Operator[None]):
             4 if _has_cross_terms(facts) else 2,
         )
         beside = population.neighbourhoods.neighbours[
-            below(facts.n_agents, source.quick_uniform(5, (n,), np.float32))
+            below(facts.n_agents, source.quick_uniform(AutoStream.QUADRATIC_CENTRES, (n,), np.float32))
         ]
         starts = population.agents.x[beside[:, np.linspace(0, beside.shape[1] - 1, STARTS).astype(int)]]
         return newton_steps(*given, starts, uniform)

@@ -1,4 +1,4 @@
-"""How much memory this process may use."""
+"""How much memory, and how many cores, this process may use."""
 
 import contextlib
 import ctypes
@@ -14,6 +14,20 @@ _CGROUPS, _MEMBERSHIP, _USAGE = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"
 def host_bytes() -> float:
     """The least of the machine's memory, the process's own limits, and that of each enclosing cgroup."""
     return min([math.inf, *_machine(), *_process(), *_cgroups()])
+
+
+def usable_cores() -> int:
+    """The least of the cores that the process may run on, its cgroups' quotas, and Slurm's share."""
+    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    with contextlib.suppress(KeyError, ValueError):
+        counts.append(int(os.environ["SLURM_CPUS_PER_TASK"]))
+    for group in _groups("cpu"):
+        older = [_CGROUPS / "cpu" / group / f"cpu.cfs_{name}_us" for name in ("quota", "period")]
+        for files in ([_CGROUPS / group / "cpu.max"], older):
+            with contextlib.suppress(ValueError, OSError):
+                quota, period = map(int, " ".join(file.read_text() for file in files).split())
+                counts.append(math.ceil(quota / period))
+    return min(count for count in counts if count > 0)  # a quota of -1 means none
 
 
 def _machine() -> Iterator[int]:
@@ -39,16 +53,20 @@ def _process() -> Iterator[int]:
             yield limit - used
 
 
-def _cgroups() -> Iterator[int]:
-    """A job's limit is often set on a group above its own, as Slurm does."""
+def _groups(controller: str) -> set[PurePosixPath]:
+    """This process's cgroups, and those above them: Slurm sets a job's limits on a group above its own."""
     groups = {PurePosixPath()}
     with contextlib.suppress(OSError):
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
-            if not controllers or "memory" in controllers.split(","):
+            if not controllers or controller in controllers.split(","):
                 own = PurePosixPath(path.lstrip("/"))
                 groups |= {own, *own.parents}
-    for group in groups:
+    return groups
+
+
+def _cgroups() -> Iterator[int]:
+    for group in _groups("memory"):
         for file in (_CGROUPS / group / "memory.max", _CGROUPS / "memory" / group / "memory.limit_in_bytes"):
             with contextlib.suppress(ValueError, OSError):
                 yield int(file.read_text())
