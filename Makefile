@@ -1,42 +1,50 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 QUICK := tests/core tests/xla tests/methods/auto/test_operators.py tests/model/test_outputs.py tests/test_metrics.py
 
-.PHONY: demo test test-all check lint docs outputs notebooks
+.PHONY: demo test test-all test-newest check lint docs outputs notebooks
 
-demo: .venv/.base
+demo: $(VENV)/.base
 	$(BIN)/python -m mcbo_jax uf7 --plot front.png
 
-test: .venv/.dev
+test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --dist worksteal -m "not long"
 
-test-all: .venv/.dev
+test-all: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --dist worksteal
+
+test-newest: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --dist worksteal -m "long or versioned"
 
 check: lint
 	$(BIN)/python -m pytest -n auto --dist worksteal -q $(QUICK)
 
-docs: .venv/.dev
+docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
-outputs: .venv/.dev
+outputs: $(VENV)/.dev
 	$(BIN)/python tools/outputs.py
 
-notebooks: .venv/.dev
+notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/execute.py
 
-lint: .venv/.dev
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/.base: pyproject.toml | $(BIN)/python
+$(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev,bench,docs]"
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/.base
+
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@

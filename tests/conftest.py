@@ -1,16 +1,26 @@
 import gc
 import os
+import sys
 from pathlib import Path
 
 import jax
+import jaxlib
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
 from mcbo_jax.engine import programs
+from mcbo_jax.engine.request import key_words
+from mcbo_jax.xla import contents
 from mcbo_jax.xla.compiler import Effort, options
 
 ROOT = Path(__file__).parents[1]
+USERS_ENV = {
+    name: value
+    for name, value in os.environ.items()
+    if name not in os.environ.get("SET_BY_THE_TESTS", "").split()
+}
 # Compiling is most of the tests' time. Workers and child processes share what they compile, and so do later runs.
 CACHE = {
     "JAX_COMPILATION_CACHE_DIR": str(ROOT / ".jax_cache"),
@@ -24,7 +34,13 @@ os.environ["MCBO_JAX_CACHE"] = str(ROOT / ".jax_cache" / "programs")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's deep stacks slow the lowering
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# xdist's workers inherit these, and must tell them from the user's own.
+os.environ["SET_BY_THE_TESTS"] = (
+    "XLA_FLAGS MCBO_JAX_CACHE JAX_TRACEBACK_IN_LOCATIONS_LIMIT OPENBLAS_NUM_THREADS"
+)
 gc.set_threshold(100_000, 20, 50)  # tracing makes millions of objects, few of them in cycles
+# Passing these tests is how a version of JAX earns its place in that list.
+contents.TESTED_VERSIONS += (jax.__version__, jaxlib.__version__)
 OPTIMIZED = {}  # programs, kept apart because their last bits differ
 matplotlib.use("Agg")
 settings.register_profile(
@@ -45,6 +61,37 @@ def least_effort(request, monkeypatch):
         monkeypatch.setattr(programs, "_PROGRAMS", OPTIMIZED)
     else:
         monkeypatch.setattr(programs, "options", lambda e: options(Effort.LEAST if e is Effort.QUICK else e))
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--other-keys", type=int, default=0, help="run each test this many times, with other keys"
+    )
+
+
+def pytest_generate_tests(metafunc):
+    if count := metafunc.config.getoption("other_keys"):
+        metafunc.parametrize("other_key", range(1, count + 1), indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def other_key(request, monkeypatch):
+    """Under --other-keys, every solve in this process gets another key than it was given."""
+    if shift := getattr(request, "param", 0):
+        for name, module in list(sys.modules.items()):
+            if name.startswith("mcbo_jax.") and getattr(module, "key_words", None) is key_words:
+                monkeypatch.setattr(module, "key_words", lambda key: key_words(key) ^ np.uint32([shift, 0]))
+
+
+@pytest.fixture
+def users_env(tmp_path):
+    """For a process that compiles as a user's does: with no flag of the suite's, and nothing stored yet."""
+    return {
+        **USERS_ENV,
+        "PYTHONPATH": str(ROOT),
+        "MCBO_JAX_CACHE": str(tmp_path / "programs"),
+        "MPLBACKEND": "Agg",
+    }
 
 
 @pytest.fixture

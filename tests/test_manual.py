@@ -3,6 +3,7 @@
 import ast
 import doctest
 import inspect
+import os
 import re
 import runpy
 import subprocess
@@ -28,6 +29,16 @@ def blocks(page):
 RELEASED = sorted((ROOT / "tests" / "data" / "released_manual").glob("*/*.md"))
 
 
+@pytest.mark.versioned
+def test_the_readmes_example_compiled_as_for_a_user(users_env):
+    code = blocks(ROOT / "README.md")[0] + "from helpers import igd; print(igd(result.fun))"
+    printed = python(code, users_env | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])})
+    assert "XLA_FLAGS" not in users_env or "optimization_level" not in users_env["XLA_FLAGS"]
+    assert "100 points; 500 steps, 50,100 evaluations" in printed
+    assert float(printed.split()[-1]) < 0.015
+
+
+@pytest.mark.versioned
 @pytest.mark.parametrize(
     "page",
     list(
@@ -96,6 +107,7 @@ def test_a_docstring_says_what_is_taken_and_returned(function):
     assert "Returns:" in function.__doc__ or signature.return_annotation is None
 
 
+@pytest.mark.versioned
 @pytest.mark.parametrize("member", EXAMPLES, ids=lambda member: member.__name__)
 def test_the_example_in_the_docstring(member, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -18,7 +18,8 @@ def run(*command, **options):
     return done.stdout
 
 
-def test_a_wheel_runs_outside_the_checkout(tmp_path, child_env):
+@pytest.mark.versioned
+def test_a_wheel_runs_outside_the_checkout(tmp_path, users_env):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "mcbo_jax", source / "mcbo_jax")
     for name in ("pyproject.toml", "README.md", "LICENSE"):
@@ -30,7 +31,7 @@ def test_a_wheel_runs_outside_the_checkout(tmp_path, child_env):
         p.relative_to(ROOT) for p in ROOT.glob("mcbo_jax/**/*.py")
     }
     assert (site / "mcbo_jax" / "py.typed").exists()
-    env = {**child_env, "PYTHONPATH": str(site)}
+    env = {**users_env, "PYTHONPATH": str(site)}
     printed = run(sys.executable, "-m", "mcbo_jax", "uf7", "--plot", "front.png", cwd=tmp_path, env=env)
     assert float(re.search(r"IGD (\S+)", printed)[1]) < 0.05
     assert (tmp_path / "front.png").read_bytes()[1:4] == b"PNG"

@@ -7,6 +7,8 @@ from helpers import LOWER, UPPER, b_host
 import mcbo_jax as mcbo
 from mcbo_jax import MCBO, Evaluation, minimize
 
+pytestmark = pytest.mark.versioned
+
 GREEDY = MCBO(sigma=8.0, acceptance="greedy")
 SHARES = np.linspace(0.1, 0.9, 40)
 WEIGHTS = np.stack([SHARES, 1 - SHARES], axis=1)

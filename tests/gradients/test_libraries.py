@@ -8,6 +8,8 @@ import pytest
 
 from mcbo_jax import MCBO, Evaluation, minimize
 
+pytestmark = pytest.mark.versioned
+
 GREEDY = MCBO(sigma=8.0, acceptance="greedy")
 SHARES = np.linspace(0.1, 0.9, 20)
 WEIGHTS = np.stack([SHARES, 1 - SHARES], axis=1)

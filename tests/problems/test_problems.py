@@ -1,7 +1,6 @@
 import jax
 import moocore
 import numpy as np
-import pygmo
 import pytest
 from pymoo.problems import get_problem
 from scipy.optimize import minimize as scipy_minimize
@@ -22,6 +21,7 @@ def sample(problem, n=20):
 @pytest.mark.parametrize("n_var", [5, 30])
 @pytest.mark.parametrize("i", range(1, 11))
 def test_uf_agrees_with_pygmo(i, n_var):
+    pygmo = pytest.importorskip("pygmo", reason="It has no wheel for this Python or this system.")
     ours, theirs = problems.get(f"uf{i}", n_var=n_var), pygmo.problem(pygmo.cec2009(i, False, n_var))
     np.testing.assert_array_equal([ours.lower, ours.upper], theirs.get_bounds())
     x = sample(ours)

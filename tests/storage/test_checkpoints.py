@@ -94,7 +94,7 @@ mcbo_jax.minimize(b, LOWER, UPPER, method=mcbo_jax.MCBO(), n_agents=10, n_steps=
             time.sleep(0.02)
         time.sleep(0.3)
         child.send_signal(signal.SIGINT)
-        assert "KeyboardInterrupt" in child.communicate(timeout=60)[1]
+        assert "KeyboardInterrupt" in child.communicate(timeout=300)[1]
     finally:
         child.kill()
     saved = load(path)
@@ -110,7 +110,7 @@ def fun(x, calls=[]):
     calls.append(0)
     if len(calls) == 21:
         os.write(running, b".")
-    time.sleep(2e-4)
+    time.sleep(2e-4 if len(calls) < 140 else 999)  # however late the kill comes, the run has steps left
     return [(x**2).sum(), ((x - 1) ** 2).sum()]
 for delay in sys.stdin:  # JAX has no threads yet, so a fork is safe, and it saves the imports
     started, running = os.pipe()

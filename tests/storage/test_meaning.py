@@ -1,4 +1,4 @@
-"""A state goes on only where its numbers mean what they meant, and files of format 3 go on."""
+"""A state goes on only where its numbers mean what they meant, and files of formats 3 and 4 go on."""
 
 import runpy
 import shutil
@@ -13,6 +13,7 @@ from mcbo_jax import MCBO, Choice, Integer, Problem, Real, Solver, load, minimiz
 
 DATA = Path(__file__).parents[1] / "data"
 THIRD = runpy.run_path(str(DATA / "format_3.py"))
+FOURTH = runpy.run_path(str(DATA / "format_4.py"))
 SPACE = {"height": Real(1, 2), "metal": Choice(["oak", "steel"]), "width": Real(1, 2)}
 
 
@@ -99,3 +100,57 @@ def test_format_3_between_ask_and_tell_and_a_sweep(tmp_path):
     }
     swept = mcbo.sweep(Problem(THIRD["pair"], LOWER, UPPER), {"sigma": [1, 4]}, **options)
     np.testing.assert_array_equal(swept.fun, load(DATA / "v3_sweep.npz").fun)
+
+
+def fourth(name, folder):
+    """A copy of a file of format 4 and its result, which must outlast another save whole."""
+    path = shutil.copy(DATA / f"v4_{name}.npz", folder)
+    mcbo.save(folder / "again.npz", old := load(path))
+    with np.load(path) as before, np.load(folder / "again.npz") as after:
+        kept = [after[name].tobytes() for name in after]
+        assert before["version"] == 4
+        assert all(before[name].tobytes() in kept for name in before if name.startswith("array"))
+    return path, old
+
+
+@pytest.mark.parametrize(
+    "name", ["conditional", pytest.param("surrogate", marks=pytest.mark.optimized), "mcbo"]
+)
+def test_interrupted_runs_of_format_4_go_on_and_pay_for_no_point_twice(name, tmp_path):
+    (path, old), (paid, options), calls = fourth(name, tmp_path), FOURTH["INTERRUPTED"][name], []
+    new = minimize(**options | {"fun": lambda x: calls.append(str(x)) or options["fun"](x)}, checkpoint=path)
+    assert (old.n_evals, old.status, new.n_evals) == (paid, mcbo.Status.RUNNING, options.get("max_evals", 90))
+    assert len(calls) == new.n_evals - paid
+    np.testing.assert_array_equal(new.evaluated.fun[:paid], old.evaluated.fun)
+    for rows in (new, new.evaluated):
+        points = (
+            [dict(zip(rows.x, row)) for row in zip(*rows.x.values())] if name == "conditional" else rows.x
+        )
+        np.testing.assert_allclose(rows.fun, list(map(options["fun"], points)), rtol=1e-12)
+    if name == "mcbo":  # to within another processor's rounding
+        np.testing.assert_allclose(new.x, minimize(**options).x, atol=1e-6)
+    else:
+        assert len(set(map(str, points))) == new.n_evals
+        assert (new.fun.min(axis=0) <= old.fun.min(axis=0)).all()
+
+
+@pytest.mark.optimized
+def test_pending_points_of_format_4_are_told_days_later(tmp_path):
+    solver, old = FOURTH["lab"](), fourth("pending", tmp_path)[1]
+    pending = np.loadtxt(DATA / "v4_pending.csv", delimiter=",")[::-1]
+    x, state = solver.ask(old.state, n=2)
+    state = solver.tell(solver.tell(state, b_rows(pending), x=pending), b_rows(x), x=x)
+    result = solver.result(state)
+    assert (old.n_evals, result.n_evals, state.queue) == (14, 19, None)
+    np.testing.assert_allclose(result.fun, b_rows(result.x), rtol=1e-12)
+
+
+@pytest.mark.versioned
+def test_a_jax_objective_and_a_sweep_of_format_4_go_on(tmp_path):
+    path, old = fourth("traced", tmp_path)
+    new = minimize(**FOURTH["TRACED"], n_steps=14, checkpoint=path)
+    assert (old.n_evals, new.n_evals) == (70, 150)
+    np.testing.assert_array_equal(new.history[:7], old.history)
+    np.testing.assert_allclose(new.fun, b_rows(np.asarray(new.x)), rtol=1e-5)
+    path, old = fourth("sweep", tmp_path)
+    np.testing.assert_array_equal(mcbo.sweep(**FOURTH["SWEEP"], checkpoint=path).fun, old.fun)
