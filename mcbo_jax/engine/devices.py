@@ -89,9 +89,9 @@ def is_first_cpu(mesh: Mesh | None, home: Sharding | None) -> bool:
 
 
 @contextlib.contextmanager
-def own_mesh(mesh: Mesh | None, staged: bool) -> Iterator[Mesh | None]:
+def own_mesh(mesh: Mesh | None) -> Iterator[Mesh | None]:
     """A context that yields the caller's mesh, and disables that mesh if `devices` brings its own."""
-    theirs = None if staged else callers_mesh()
+    theirs = callers_mesh()
     with contextlib.nullcontext() if mesh is None or theirs is None else jax.set_mesh(None):
         yield theirs
 

@@ -19,6 +19,7 @@ from mcbo_jax.model.host import Callback, make_callback
 from mcbo_jax.model.objective import Objective, trace_objective
 from mcbo_jax.model.problem import Problem, placed_bounds
 from mcbo_jax.model.rules import traced_rule
+from mcbo_jax.model.series import in_order_of
 from mcbo_jax.model.space import make_box
 from mcbo_jax.model.starts import started
 from mcbo_jax.xla.compiler import Effort
@@ -52,7 +53,8 @@ def prepare(
         )
     space, f0 = started(problem, request.x0, request.f0)
     layout = space.layout
-    weights = None if request.weights is None else checks.simplex_rows(request.weights)
+    weights = in_order_of(problem.names, "weights", request.weights, "objectives")
+    weights = None if weights is None else checks.simplex_rows(weights)
     n = number_of_agents(request.n_agents, weights)
     traced = traced or is_traced(space[1:], args, method, weights, f0, request.prefer)
     host = problem.host or problem.fun is None

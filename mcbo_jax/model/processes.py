@@ -198,6 +198,7 @@ def _rebuilt(form: PyTree, trace: str) -> BaseException:
 def _kill(process: subprocess.Popen) -> None:
     if getattr(process, "is_ended", False):  # its number may belong to another by now
         return
-    worker.kill_with_children(process.pid)
+    worker.kill_with_children(process.pid, has_ended=process.poll() is not None)
+    process.kill()
     process.wait()
     process.is_ended = True  # type: ignore[attr-defined]

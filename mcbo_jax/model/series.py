@@ -25,10 +25,14 @@ def labels_in(tree: PyTree) -> dict[jax.tree_util.KeyPath, Labels]:
     return {path: found for path, leaf in jax.tree.leaves_with_path(tree) if (found := labels_of(leaf))}
 
 
-def in_order_of(labels: Labels | None, name: str, value: PyTree) -> PyTree:
-    """A Series, a data frame's columns, or a list of Series, in the order of these labels."""
-    if labels is not None and isinstance(value, list | tuple):
-        return [in_order_of(labels, name, item) for item in value]
+def in_order_of(labels: Labels | None, name: str, value: PyTree, owners: str = "bounds") -> PyTree:
+    """A Series, a data frame's columns, or a list of Series, in the order of the labels of `owners`."""
+    if (
+        labels is not None
+        and isinstance(value, list | tuple)
+        and any(hasattr(item, "iloc") for item in value)
+    ):
+        return [in_order_of(labels, name, item, owners) for item in value]
     if labels is None or not hasattr(value, "iloc"):
         return value
     own = list(map(str, value.keys()))
@@ -38,7 +42,7 @@ def in_order_of(labels: Labels | None, name: str, value: PyTree) -> PyTree:
             return value.take([places[spelling(label)] for label in labels], axis=value.ndim - 1)
     if len(own) == len(labels) and not (_are_positions(own) or _are_positions(labels)):
         warnings.warn(
-            f"{name} has the labels {own!s:.200}, but the bounds have {list(labels)!s:.200}. "
+            f"{name} has the labels {own!s:.200}, but the {owners} have {list(labels)!s:.200}. "
             "They are matched by position.",
             stacklevel=2,
         )

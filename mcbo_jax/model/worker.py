@@ -30,13 +30,14 @@ def receive(file: BinaryIO) -> bytes | None:
     return data if size and len(data) == size else None
 
 
-def kill_with_children(pid: int) -> None:
+def kill_with_children(pid: int, *, has_ended: bool = False) -> None:
     """End a worker with all that it has started: its process group, and the children that have left that."""
     import psutil
 
     family = []
     with contextlib.suppress(psutil.Error):
-        family = [*(process := psutil.Process(pid)).children(recursive=True), process]
+        if not has_ended:  # or else its number may belong to another by now
+            family = [*(process := psutil.Process(pid)).children(recursive=True), process]
     for member in family[:-1]:
         with contextlib.suppress(psutil.Error):
             member.kill()

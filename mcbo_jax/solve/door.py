@@ -42,7 +42,7 @@ def entering(problem: Problem, devices: object, *inputs: PyTree) -> Iterator[Pla
             device, mesh = _one_device(mesh), None
             if not (staged or is_traced(inputs)):
                 contexts.enter_context(solving_on(device))
-        yield Place(staged, mesh, contexts.enter_context(own_mesh(mesh, staged)))
+        yield Place(staged, mesh, contexts.enter_context(own_mesh(mesh)))
 
 
 def _one_device(mesh: Mesh | None) -> Device:

@@ -1,7 +1,6 @@
 """Runs whose points Python evaluates: in steps, or with a number of calls in flight at all times."""
 
 import contextlib
-import copy
 import dataclasses
 import math
 import operator
@@ -13,9 +12,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from mcbo_jax.engine import limits
+from mcbo_jax.engine import limits, reports
 from mcbo_jax.engine.campaign import Campaign, Lesson
-from mcbo_jax.engine.completion import check_form
 from mcbo_jax.engine.engine import Kept, Leg
 from mcbo_jax.engine.queue import FINISHED, PENDING, RECALLED
 from mcbo_jax.engine.result import Result, Status
@@ -25,13 +23,11 @@ from mcbo_jax.engine.stepwise import StepwiseEngine
 from mcbo_jax.model import host, tables
 from mcbo_jax.model.evaluation import Values
 from mcbo_jax.model.layout import map_points
-from mcbo_jax.model.pool import Call
 from mcbo_jax.model.rules import NO_MORE_ALLOWED
-from mcbo_jax.solve.meanwhile import meanwhile
+from mcbo_jax.solve.call_saver import CallSaver
 from mcbo_jax.solve.run import Ending
 from mcbo_jax.solve.trail import Trail
 from mcbo_jax.storage.origin import as_of_now
-from mcbo_jax.storage.saver import Saver
 from mcbo_jax.xla.placement import as_the_caller_set
 
 _PAUSE_SECONDS = 0.25  # between two chances to save and to show progress
@@ -40,10 +36,7 @@ _MANY_FAILURES = 32
 
 
 class HostRun:
-    """A `Work` whose unit is the evaluation if the budget counts those, and otherwise the step.
-
-    A call's ticket is that of its trial, times the number of runs, plus the number of its run.
-    """
+    """A `Work` whose unit is the evaluation if the budget counts those, and otherwise the step."""
 
     def __init__(
         self,
@@ -73,13 +66,13 @@ class HostRun:
         self._early: Status | None = None
         self._is_idle = self._is_prepared = self._has_warned = False
         self._is_saved = True
-        self._saver, self._n_saved = Saver(checkpoint, None), _n_finished(self.campaigns)
+        self._saver = CallSaver(checkpoint, self._pool, self.campaigns, self._with_trail)
 
     @property
     def done(self) -> int:
         if self.unit == "step":
             return self._step
-        return min(c.spent - len(c.queue.rows(PENDING)) for c in self.campaigns)
+        return min(map(reports.n_finished, self.campaigns))
 
     @property
     def total(self) -> int:
@@ -109,12 +102,10 @@ class HostRun:
                     return 1
 
     def result(self, early: Status | None = None) -> Result:
-        with self._saving_meanwhile():
+        with self._saver.meanwhile(self._trail):
             result = self._result(early)
-        if self._n_saved > _n_finished(self.campaigns) and early is Status.RUNNING:
-            return self._glance(self.campaigns, self._trail) or result  # more calls have ended meanwhile
-        self._is_saved, self._n_saved = True, _n_finished(self.campaigns)
-        return result
+        self._is_saved = True
+        return self._saver.latest(result, self._trail) if early is Status.RUNNING else result
 
     def _result(self, early: Status | None) -> Result:
         engine, like = self._engine, self._like
@@ -139,43 +130,6 @@ class HostRun:
         trail = trail.extended(range(0), Leg([], kept=self._kept(lessons)))
         return as_of_now(trail.attached(self._engine, result), self._engine.job.args)
 
-    def _saving_meanwhile(self) -> contextlib.AbstractContextManager:
-        """A context for work that may take long, such as compiling or a callback, and leaves the pool alone.
-
-        Another thread saves the calls that end meanwhile, as additions to the runs as they stand now.
-        """
-        if self._saver.path is None or self._pool is None:
-            return contextlib.nullcontext()
-        campaigns, trail = list(map(copy.copy, self.campaigns)), self._trail
-        return meanwhile(lambda: self._save_calls(campaigns, trail) if self._saver.is_due() else None)
-
-    def _save_calls(self, campaigns: list[Campaign], trail: Trail) -> None:
-        """Write a checkpoint with every call that has ended, without waiting for a compiled program."""
-        if self._saver.path is None or self._pool is None:
-            return
-        self._pool.collect()
-        count = _n_finished(campaigns) + sum(len(call.ticket) for call, _ in self._pool.finished)
-        # A bad output raises its error when the run itself reads it.
-        with contextlib.suppress(ValueError, TypeError), jax.transfer_guard("allow"):
-            if count > self._n_saved and (result := self._glance(campaigns, trail)) is not None:
-                self._saver.write(lambda: result, must=False)
-                self._n_saved = count
-
-    def _glance(self, campaigns: list[Campaign], trail: Trail) -> Result | None:
-        """A result from `Campaign.glance`, or None if the runs' states cannot be stacked just now."""
-        assert self._pool is not None
-        campaigns = list(map(copy.copy, campaigns))
-        _enter(campaigns, self._pool.finished)
-        saved = [campaign.saved() for campaign in campaigns]
-        if len({state.widths for state in saved}) > 1:
-            return None
-        lessons, outcomes = zip(*(campaign.glance(_form_of(campaigns)) for campaign in campaigns))
-        whole = stacked_states(saved) if self._engine.batched else saved[0]
-        result = self._engine.result(
-            [lesson.state for lesson in lessons], Status.RUNNING, whole, list(outcomes)
-        )
-        return self._with_trail(result, trail, list(lessons))
-
     def _end(self) -> None:
         """Take in the calls that ended while the run was busy, and hand out no more."""
         self._is_idle = True
@@ -196,7 +150,7 @@ class HostRun:
             self._end()
         return (
             self.result(Status.STOPPED)
-            if any(c.spent > len(c.queue.rows(PENDING)) or c.step >= 0 for c in self.campaigns)
+            if any(reports.n_finished(c) or c.step >= 0 for c in self.campaigns)
             else None
         )
 
@@ -218,7 +172,7 @@ class HostRun:
 
     @property
     def _like(self) -> Values | None:
-        return _form_of(self.campaigns)
+        return reports.form_of(self.campaigns)
 
     def _room(self, campaign: Campaign) -> int:
         """How many more points the budget lets a campaign hand out."""
@@ -252,7 +206,7 @@ class HostRun:
             for n in [1] * wanted if self._workers and self._engine.job.plan.facts.surrogate else [wanted]:
                 if (n := min(n, self._room(campaign))) <= 0:
                     break
-                with self._saving_meanwhile():
+                with self._saver.meanwhile(self._trail):
                     rows = campaign.hand_out(n)
                 if len(rows):
                     self._submit(campaign, rows)
@@ -286,8 +240,8 @@ class HostRun:
         elif not self._is_prepared and (like := self._like) is not None:
             self._is_prepared = True
             if self.campaigns[0].state.memory is None:
-                self._save_calls(self.campaigns, self._trail)
-                with self._saving_meanwhile():
+                self._saver.save_now(self._trail)
+                with self._saver.meanwhile(self._trail):
                     self._engine.prepare(self.campaigns[0].state, like, self._compiler)
 
     def _report(self) -> None:
@@ -296,7 +250,7 @@ class HostRun:
         if not finished:
             return
         self._is_saved = False
-        _enter(self.campaigns, finished)
+        reports.enter(self.campaigns, finished)
         if (
             self._workers
             and self._like is None
@@ -312,8 +266,8 @@ class HostRun:
         """Take the steps that the finished calls allow. In steps, all the runs wait for each other."""
         while self._can_learn and (self._workers or not self._in_flight):
             if self._step < 0:  # the first step waits for the compiler
-                self._save_calls(self.campaigns, self._trail)
-            with self._saving_meanwhile():
+                self._saver.save_now(self._trail)
+            with self._saver.meanwhile(self._trail):
                 lessons = [campaign.learn(self._like) for campaign in self.campaigns]
                 self._trail = self._trail.extended(range(0), Leg([], kept=self._kept(lessons)))
                 self._observe()
@@ -379,26 +333,3 @@ class HostRun:
         if not any(parts):
             return None
         return stacked_rows(parts) if self._engine.batched else Kept(parts[0], np.ones(len(parts[0].x), bool))  # type: ignore[arg-type, union-attr]
-
-
-def _form_of(campaigns: list[Campaign]) -> Values | None:
-    return next((campaign.form for campaign in campaigns if campaign.form is not None), None)
-
-
-def _n_finished(campaigns: list[Campaign]) -> int:
-    return sum(campaign.spent - len(campaign.queue.rows(PENDING)) for campaign in campaigns)
-
-
-def _enter(campaigns: list[Campaign], finished: list[tuple[Call, Values | None]]) -> None:
-    """Report the values of these calls to the campaigns that asked for them."""
-    if not finished:
-        return
-    job, like, n = campaigns[0].engine.job, _form_of(campaigns), len(campaigns)
-    tickets, values = host.gathered(job.problem, finished, like)
-    if like is None and values is not None and tables.has_sound_row(values):
-        check_form(job, values)  # now, before a whole step of them fills the memory
-    for campaign in campaigns:
-        if (own := tickets % n == campaign.run).any():
-            campaign.report(
-                campaign.rows_of(tickets[own] // n), values if n == 1 else tables.take(values, own)
-            )

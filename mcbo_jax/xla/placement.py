@@ -28,8 +28,10 @@ def first_cpu() -> Device:
 
 
 def callers_mesh() -> Mesh | None:
-    """The mesh that `jax.set_mesh` has set. It cannot be asked for under `jit`."""
-    return None if jax.sharding.get_abstract_mesh().empty else jax.sharding.get_mesh()
+    """The mesh that `jax.set_mesh` has set. Under a transformation JAX does not tell it, and it is None."""
+    with contextlib.suppress(ValueError):
+        return None if jax.sharding.get_abstract_mesh().empty else jax.sharding.get_mesh()
+    return None
 
 
 @contextlib.contextmanager
@@ -41,7 +43,7 @@ def solving_on(device: Device) -> Iterator[None]:
         return
     token = _CALLERS.set((jax.default_device.value, mesh))
     try:
-        with jax.set_mesh(None), jax.default_device(device):
+        with contextlib.nullcontext() if mesh is None else jax.set_mesh(None), jax.default_device(device):
             yield
     finally:
         _CALLERS.reset(token)
@@ -53,5 +55,6 @@ def as_the_caller_set() -> Iterator[None]:
     if (callers := _CALLERS.get()) is None:
         yield
         return
-    with jax.default_device(callers[0]), jax.set_mesh(callers[1]):
+    device, mesh = callers
+    with contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh), jax.default_device(device):
         yield

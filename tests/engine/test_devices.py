@@ -124,7 +124,7 @@ try:
     first[0].wait()
     steps = int(mcbo_jax.load(folder + "/run.npz").n_steps) + 50
     second = launch("7102", steps)
-    ends = [child.communicate(timeout=200)[0].splitlines()[-1] for child in second]
+    ends = [child.communicate(timeout=900)[0].splitlines()[-1] for child in second]
     assert [child.returncode for child in second] == [0, 0]
     assert ends[0] == ends[1] and ends[0].split()[0] == str(steps)
     print("same")

@@ -179,3 +179,9 @@ def test_series_inside_a_pytree_in_tell_and_with_other_labels():
     assert started(Problem(None, LOW, HIGH), table, table)[0].x0.tolist() == [[14, 16, 12], [15, 17, 13]]
     with pytest.warns(UserWarning, match="matched by position"):
         started(Problem(None, LOW, HIGH), POINTS.rename(columns={"span": "length"}), None)
+
+
+def test_weights_in_a_data_frame_match_the_names():
+    weights = pd.DataFrame({"sag": np.linspace(0, 1, 10), "mass": 2.0})
+    result = minimize(b_host, [-2] * 3, 2, host=True, names=["mass", "sag"], weights=weights, **QUICK)
+    np.testing.assert_array_equal(result.weights, weights[["mass", "sag"]])

@@ -80,6 +80,12 @@ def test_under_a_transfer_guard(host, tmp_path):
         assert "40 runs" in repr(result)
 
 
+def test_a_solver_under_vmap_while_a_mesh_is_set():
+    solver = mcbo.Solver(mcbo.Problem(None, LOWER, UPPER), MCBO(), 10)
+    with jax.set_mesh(jax.sharding.Mesh(jax.devices()[:1], ("data",))):
+        assert jax.vmap(lambda key: solver.ask(solver.init(key))[0])(jnp.arange(2)).shape == (2, 10, 3)
+
+
 PLACES = """
 import jax
 jax.config.update("jax_num_cpu_devices", 2)

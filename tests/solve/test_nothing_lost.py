@@ -115,6 +115,15 @@ def test_calls_are_saved_while_a_callback_runs(tmp_path):
         )
 
 
+def test_a_bad_output_costs_no_other_call():
+    calls = []
+    with pytest.raises(ValueError, match="same numbers") as caught:
+        minimize(
+            lambda x: calls.append(0) or x[: 2 + (len(calls) == 17)], LOWER, UPPER, method=MCBO(), **SMALL
+        )
+    assert caught.value.result.n_evals == len(calls) - 1
+
+
 def on_a_grid(x):
     return [x[0] + x[1], 5 - x[0] + x[1]]
 
