@@ -126,7 +126,7 @@ class Campaign:
             asked = self._grid.hashes(self.queue.trials.x[rows])
             told = asked if x is None or not (self._renews or self._recalls) else self._grid.hashes(x)
             ledger = ledger.entered(told, failed, stored)
-            if self._renews and len(replaced := np.setdiff1d(asked, told)):
+            if self._renews and x is not None and len(replaced := np.setdiff1d(asked, told)):
                 # As failures, these are not asked for again, but may still be told.
                 ledger = ledger.entered(replaced, np.ones(len(replaced), bool))
         self.queue, self.ledger = self.queue.filled(rows, values).moved(rows, FINISHED, x), ledger

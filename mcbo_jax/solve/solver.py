@@ -30,11 +30,11 @@ from mcbo_jax.model.problem import Problem
 from mcbo_jax.model.records import read_told
 from mcbo_jax.model.rules import NO_MORE_ALLOWED
 from mcbo_jax.model.space import flat_points
-from mcbo_jax.solve.door import entering
+from mcbo_jax.solve.door import Place, entering
 from mcbo_jax.storage.origin import origin_of
 from mcbo_jax.storage.resume import check_same_space, conformed
 from mcbo_jax.xla.placement import Device
-from mcbo_jax.xla.tracing import PyTree, Table, default_dtype, flattened, is_traced, namespace, under_jit
+from mcbo_jax.xla.tracing import PyTree, Table, default_dtype, flattened, is_traced, namespace
 
 
 class Solver:
@@ -94,8 +94,8 @@ class Solver:
         self._engines: dict[np.dtype | None, StepwiseEngine] = {}
         self._split: SplitEngine | None = None
         self._known_forms: set[object] = set()
-        with self._entering():
-            check_timeout_works(self._engine().job.problem)
+        with self._entering() as place:
+            check_timeout_works(self._engine(place).job.problem)
 
     def init(self, key: int | jax.Array = 0) -> State:
         """Start a run.
@@ -107,9 +107,9 @@ class Solver:
             Its state: a pytree, whose fields are private.
         """
         self._engines.clear()
-        with self._entering(key):
+        with self._entering(key) as place:
             words = key_words(key)
-            engine = self._engine(None, words)
+            engine = self._engine(place, None, words)
             job, origin = engine.job, origin_of(engine.job, words)
             if is_split(job):
                 return self._own(
@@ -142,8 +142,8 @@ class Solver:
             ValueError: If the state is of another problem, if nothing is allowed, or if a method that learns
                 from whole steps has fewer than `n` points left in this one.
         """
-        with self._entering(state):
-            engine, state = self._taken(state)
+        with self._entering(state) as place:
+            engine, state = self._taken(place, state)
             if engine.job.traced:
                 if n is not None:
                     raise ValueError(
@@ -176,8 +176,8 @@ class Solver:
         Raises:
             ValueError: If a point is told twice, or the values have the wrong shape.
         """
-        with self._entering(state, values, x):
-            engine, state = self._taken(state, values, x)
+        with self._entering(state, values, x) as place:
+            engine, state = self._taken(place, state, values, x)
             problem, points = engine.job.problem, x
             if x is not None:
                 points, values = read_told(engine.job.layout, x, values, problem.names)
@@ -208,8 +208,8 @@ class Solver:
         Raises:
             ValueError: If the problem has no `fun`.
         """
-        with self._entering(state):
-            engine, state = self._taken(state)
+        with self._entering(state) as place:
+            engine, state = self._taken(place, state)
             if engine.job.problem.fun is None:
                 raise ValueError("This problem has no fun to step with. Use ask and tell.")
             return self._step(engine, state)
@@ -223,12 +223,12 @@ class Solver:
         Returns:
             A result that `save` can keep, with the state and its pending points.
         """
-        with self._entering(state):
-            engine, state = self._taken(state)
+        with self._entering(state) as place:
+            engine, state = self._taken(place, state)
             shown = state.bare() if engine.job.traced else Campaign(engine, 0, state).view().state
             return engine.result([shown], saved=state)
 
-    def _entering(self, *inputs: PyTree) -> contextlib.AbstractContextManager:
+    def _entering(self, *inputs: PyTree) -> contextlib.AbstractContextManager[Place]:
         return entering(self._request.problem, self._devices, inputs)
 
     def _step(self, engine: StepwiseEngine, state: State) -> State:
@@ -266,13 +266,13 @@ class Solver:
             self._split = SplitEngine(engine.job)
         return self._split
 
-    def _taken(self, state: State, *others: PyTree) -> tuple[StepwiseEngine, State]:
+    def _taken(self, place: Place, state: State, *others: PyTree) -> tuple[StepwiseEngine, State]:
         """The engine for a state, and that state in the form of the engine's method."""
         if not isinstance(state, State):
             raise TypeError(
                 f"Expected a state from init, got {type(state).__name__}. ask returns (x, state)."
             )
-        engine = self._engine(state, *others)
+        engine = self._engine(place, state, *others)
         form, structure = _form(state), flattened(state.memory)[1]
         is_known = form in self._known_forms and not engine.job.traced
         if not is_known:
@@ -285,9 +285,9 @@ class Solver:
             self._known_forms.add(form)
         return engine, state
 
-    def _engine(self, state: State | None = None, *others: PyTree) -> StepwiseEngine:
+    def _engine(self, place: Place, state: State | None = None, *others: PyTree) -> StepwiseEngine:
         """Inside a caller's transformation, a host problem takes JAX's precision and a callback."""
-        if under_jit() or is_traced(state, others):
+        if place.staged or is_traced(state, others):
             return StepwiseEngine(prepare(self._request, traced=True, dtype=default_dtype()))
         dtype = None if state is None else np.dtype(state.bounds.dtype)
         if dtype not in self._engines:
