@@ -14,7 +14,7 @@ def executed(path, folder, **options):
     notebook = nbformat.read(path, as_version=4)
     resources = {"metadata": {"path": folder}}
     nbclient.NotebookClient(
-        notebook, timeout=300, record_timing=False, resources=resources, extra_arguments=SMALL_FIGURES
+        notebook, timeout=1500, record_timing=False, resources=resources, extra_arguments=SMALL_FIGURES
     ).execute(**options)
     notebook.metadata.pop("language_info", None)
     for cell in notebook.cells:

@@ -32,7 +32,8 @@ def pushed(function, at):
 def test_each_point_against_its_closed_form(p):
     power = 0.5 if p == np.inf else 1 / (2 * p - 1)
     s = (1 - SHARES) ** power / (SHARES**power + (1 - SHARES) ** power)
-    dx, df = pushed(lambda t: solve(t, method=MCBO(sigma=8.0, acceptance="greedy", p=p)), 1.0)
+    method = MCBO(sigma=8.0, acceptance="greedy", p=p)
+    dx, df = (np.median(d, axis=0) for d in pushed(lambda t: solve(t, method=method, n_runs=5), 1.0))
     np.testing.assert_allclose(dx, np.stack([s, s], axis=1), atol=5e-3)
     np.testing.assert_allclose(df, 4 * np.stack([s**2, (1 - s) ** 2], axis=1), atol=1e-2)
 

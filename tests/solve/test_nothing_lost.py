@@ -228,12 +228,12 @@ def test_asked_points_that_come_back_incomplete(is_blank):
 
 
 @pytest.mark.optimized
-@pytest.mark.parametrize("shift", [3.0, 0.01], ids=["distant", "near"])
+@pytest.mark.parametrize("shift", [2.0, 0.01], ids=["distant", "near"])
 def test_a_point_from_elsewhere_and_then_the_asked_one_both_count(shift):
     solver = lab()
     x, state = solver.ask(solver.init(), n=10)
     x, state = solver.ask(solver.tell(state, b_rows(x)), n=1)
-    other = (x + 2 + shift) % 4 - 2
+    other = x - np.copysign(shift, x)
     state = solver.tell(state, b_rows(other), x=other)
     assert (state.queue is not None) == (shift > 1)  # the asked one is still pending
     assert solver.result(solver.tell(state, b_rows(x), x=x)).n_evals == 12

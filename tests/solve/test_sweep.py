@@ -55,7 +55,10 @@ def test_reduce_and_the_table():
 
 def test_nested_names_the_norm_and_the_default_method():
     found = sweep(
-        PROBLEM, {"repulsion.tau": [0, 9], "p": [1, np.inf]}, **{**SMALL, "method": MCBO(repulsion="morse")}
+        PROBLEM,
+        {"repulsion.tau": [0, 9], "p": [1, np.inf]},
+        n_runs=8,
+        **{**SMALL, "method": MCBO(repulsion="morse")},
     )
     assert len({cell.tobytes() for cell in found.x.reshape(4, -1)}) == 4
     assert sweep(PROBLEM, {"sigma": [0.5, 1]}, tol=1e-3, n_runs=2).n_steps.max() < 500

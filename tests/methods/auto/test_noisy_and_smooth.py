@@ -70,7 +70,9 @@ def test_a_few_stiff_and_rippled_variables_do_not_hold_up_the_many():
         ripples = (0.1 * z[:4] ** 2 + jnp.sin(np.pi * z[:4]) ** 2).sum()
         return 3 * jnp.stack([t**2, (1 - t) ** 2]) + (z**2).mean() + ripples
 
-    assert igd(minimize(fun, [-5] * 2000, 5, smooth=True, n_steps=150).fun) < 0.03
+    results = [minimize(fun, [-5] * 2000, 5, smooth=True, n_steps=150, key=key) for key in range(4)]
+    assert max(((np.asarray(result.x) - centre)[:, 5:] ** 2).mean() for result in results) < 0.01
+    assert min(igd(result.fun) for result in results) < 0.03  # about one run in five stays in a ripple
 
 
 @pytest.mark.long

@@ -472,8 +472,8 @@ def test_an_operator_is_added_in_one_class_and_one_line():
         _operators = (*OPERATORS, Diagonal())
 
     fun = lambda x: jnp.stack([(x**2).sum(), ((x - 1) ** 2).sum()])  # noqa: E731
-    result = mcbo.minimize(fun, [-2] * 40, 2, method=Extended(), n_agents=20, n_steps=10)
-    assert (np.ptp(result.x, axis=1) == 0).mean() > 0.5
+    result = mcbo.minimize(fun, [-2] * 40, 2, method=Extended(), n_agents=20, n_steps=10, n_runs=16)
+    assert (np.ptp(result.x, axis=2) == 0).mean() > 0.5
 
 
 def test_the_steps_at_an_end_shrink_with_trials_grow_with_a_move_and_start_again():

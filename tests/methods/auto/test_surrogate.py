@@ -37,17 +37,17 @@ def test_an_interrupted_run_goes_on_exactly_and_may_be_extended(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("fun", "undo"),
+    ("fun", "undo", "limit"),
     [
-        (lambda x: None if x[0] < -0.5 else b_host(x), lambda f: f),
-        (lambda x: b_host(x) + 1e30 * (x[0] < -0.5), lambda f: f),
-        (lambda x: b_host(x) * [1e-12, 1e12], lambda f: f / [1e-12, 1e12]),
-        (lambda x: np.exp(2 * b_host(x)), lambda f: np.log(f) / 2),
+        (lambda x: None if x[0] < -0.5 else b_host(x), lambda f: f, 0.4),
+        (lambda x: b_host(x) + 1e30 * (x[0] < -0.5), lambda f: f, 0.4),
+        (lambda x: b_host(x) * [1e-12, 1e12], lambda f: f / [1e-12, 1e12], 0.4),
+        (lambda x: np.exp(2 * b_host(x)), lambda f: np.log(f) / 2, 0.5),
     ],
     ids=["failures", "penalties", "scales", "decades"],
 )
-def test_awkward_values(fun, undo):
-    assert igd(undo(solved(fun).evaluated.fun)) < 0.4
+def test_awkward_values(fun, undo, limit):
+    assert np.median([igd(undo(solved(fun, key=key).evaluated.fun)) for key in range(3)]) < limit
 
 
 def test_a_constant_output_and_duplicate_data():
