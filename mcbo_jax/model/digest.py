@@ -14,6 +14,9 @@ from mcbo_jax.model.arguments import is_number
 from mcbo_jax.xla.tracing import PyTree, is_key
 
 _DEEPEST = 6  # objects within objects
+# Saved files hold checksums of variables, so any further attribute of the library's classes must be listed
+# here.
+_LEFT_OUT = ("_labels", "_texts")
 _CODE = (types.FunctionType, types.BuiltinFunctionType, types.MethodType, types.ModuleType, type)
 _MACHINERY = (
     "logging",
@@ -94,4 +97,7 @@ def _parts(value: PyTree) -> Sequence[object]:
     held = [
         getattr(value, name) for name in ("func", "args", "keywords") if isinstance(value, functools.partial)
     ]
-    return type(value).__name__, attributes | dict(getattr(value, "__dict__", {})), held
+    attributes |= dict(getattr(value, "__dict__", {}))
+    if type(value).__module__.startswith("mcbo_jax."):
+        attributes = {name: part for name, part in attributes.items() if name not in _LEFT_OUT}
+    return type(value).__name__, attributes, held

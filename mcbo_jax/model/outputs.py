@@ -121,6 +121,8 @@ def _in_order(name: str, value: PyTree, names: Sequence[str] | None, columns: bo
     keys = list(value.keys())
     if name != "objectives":
         return [value[key] for key in sorted(keys, key=str)] if is_dict else value
+    if names is None and set(keys) == set(counted := [f"f{k + 1}" for k in range(len(keys))]):
+        names = counted  # as `Result.table` calls them
     if names is not None and sorted(map(str, keys)) == sorted(names):
         by_name = dict(zip(map(str, keys), keys))
         return [value[by_name[label]] for label in names]

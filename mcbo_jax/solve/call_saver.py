@@ -79,13 +79,14 @@ class CallSaver:
             self._n_saved = count
 
     def _glance(self, campaigns: list[Campaign], trail: Trail) -> Result | None:
-        """A result with the pool's finished calls too, or None if the runs cannot be stacked just now."""
+        """A result with the pool's finished calls too, or None while the forms of the values differ."""
         assert self._pool is not None
         campaigns, engine = list(map(copy.copy, campaigns)), campaigns[0].engine
         with contextlib.suppress(ValueError, TypeError):  # a bad output raises when the run itself reads it
             reports.enter(campaigns, self._pool.finished)
         saved, like = [campaign.saved() for campaign in campaigns], reports.form_of(campaigns)
-        if len({state.widths for state in saved}) > 1:
+        widths = {state.widths for state in saved}
+        if len(widths) > 1 or (like is not None and not widths <= {None, like.widths}):
             return None
         with jax.transfer_guard("allow"):
             lessons, outcomes = zip(*(campaign.glance(like) for campaign in campaigns))

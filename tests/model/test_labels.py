@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from helpers import b_host
 
-from mcbo_jax import MCBO, Choice, Problem, Real, Solver, minimize
+from mcbo_jax import MCBO, Choice, Integer, Problem, Real, Solver, minimize
 from mcbo_jax.model import cells
 from mcbo_jax.model.starts import started
 
@@ -185,3 +185,15 @@ def test_weights_in_a_data_frame_match_the_names():
     weights = pd.DataFrame({"sag": np.linspace(0, 1, 10), "mass": 2.0})
     result = minimize(b_host, [-2] * 3, 2, host=True, names=["mass", "sag"], weights=weights, **QUICK)
     np.testing.assert_array_equal(result.weights, weights[["mass", "sag"]])
+
+
+def test_told_values_without_names_go_by_their_numbers():
+    solver = Solver(Problem(None, [0, 0], 1), n_agents=10)
+    state = solver.tell(solver.init(), pd.DataFrame({"f2": [5.0], "f1": [7.0]}), x=[[0.5, 0.5]])
+    assert solver.result(state).pareto()[1].tolist() == [[7, 5]]
+
+
+def test_a_shared_column_is_noticed_although_a_row_lies_between_two_steps():
+    table = pd.DataFrame({"f1": [1, 2.5, 3], "f2": [3, 4, 5]})
+    with pytest.warns(UserWarning, match="holds a variable"):
+        assert read({"f1": Integer(0, 9)}, table, table)[1] is None

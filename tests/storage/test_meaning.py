@@ -10,6 +10,7 @@ from helpers import LOWER, UPPER, assert_identical, b_rows
 
 import mcbo_jax as mcbo
 from mcbo_jax import MCBO, Choice, Integer, Problem, Real, Solver, load, minimize
+from mcbo_jax.model.digest import digest
 
 DATA = Path(__file__).parents[1] / "data"
 THIRD = runpy.run_path(str(DATA / "format_3.py"))
@@ -154,3 +155,10 @@ def test_a_jax_objective_and_a_sweep_of_format_4_go_on(tmp_path):
     np.testing.assert_allclose(new.fun, b_rows(np.asarray(new.x)), rtol=1e-5)
     path, old = fourth("sweep", tmp_path)
     np.testing.assert_array_equal(mcbo.sweep(**FOURTH["SWEEP"], checkpoint=path).fun, old.fun)
+
+
+def test_using_a_variable_does_not_change_its_checksum():
+    space = Choice([{"metal": (metal := Choice(["oak", "steel"]))}, None])
+    before = digest(space.options)
+    assert metal.encode("steel", "x") == 1
+    assert digest(space.options) == before

@@ -113,7 +113,10 @@ def test_the_ends_are_searched_around_the_best_point_of_each_objective():
     population = bare_population(4000, [-6] * 3, [6] * 3, archive=archive)
     y = np.asarray(
         Ends().propose(
-            Ends().init(population), population, parents_at(np.zeros((4000, 3))), draws_for(4000, 3)
+            Ends(first_length=0.02).init(population),
+            population,
+            parents_at(np.zeros((4000, 3))),
+            draws_for(4000, 3),
         )
     )
     near = np.linalg.norm(y[:, None] - best, axis=2) < 0.5
