@@ -61,9 +61,8 @@ class ProcessPool(Pool):
         self._raise_any_error()
         while len(self) and (for_all or not self.finished):
             soonest = min(until, *(each.begun + self._timeout for each in self._workers))
-            if self._error is None:
-                with contextlib.suppress(queue.Empty):
-                    self._hear(*self._inbox.get(timeout=min(max(soonest - time.monotonic(), 0), 0.5)))
+            with contextlib.suppress(queue.Empty):
+                self._hear(*self._inbox.get(timeout=min(max(soonest - time.monotonic(), 0), 0.5)))
             self.collect()
             self._raise_any_error()
             for each in list(self._workers):

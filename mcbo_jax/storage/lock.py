@@ -18,9 +18,8 @@ from jax.sharding import Mesh
 
 from mcbo_jax.engine import devices
 
-_HELD: dict[
-    Path, int | None
-] = {}  # with each lock's descriptor. Even without one, it keeps out other threads
+# The held locks, each with its descriptor. Even without one, an entry keeps out other threads.
+_HELD: dict[Path, int | None] = {}
 _GUARD = threading.Lock()
 _MOST_TRIES = 20
 
