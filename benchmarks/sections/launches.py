@@ -17,6 +17,7 @@ import jax
 import numpy as np
 
 import mcbo_jax as mcbo
+from benchmarks.harness.measure import in_new_process
 from benchmarks.harness.section import section
 
 # `make figures` puts the extra `count` here, since its plugin would slow the start of every other process.
@@ -103,10 +104,8 @@ def count(text, blocks=1):
     return cost(entry)
 
 
-@functools.cache
 def load_the_compiler():
     """Before JAX looks for its devices."""
-    sys.path.append(TOOLS)
     nvcc = importlib.util.find_spec("nvidia") and importlib.util.find_spec("nvidia.cuda_nvcc")
     if not nvcc:
         raise SystemExit('This needs the CUDA compiler. Use `make figures`, or pip install ".[count]".')
@@ -156,16 +155,25 @@ def plain(problem, method, n, centres):
     return jax.jit(functools.partial(loop.advance, loop.PieceShape(), job.plan)).lower(*operands).compile()
 
 
-@section(CASES, batch=3)
-def launches(method, n, m, d=10, noisy=False):
-    """For a step of a solve on m squared distances: under the caller's jit, and without noise as a plain call too."""
+def figures(method, n, m, d=10, noisy=False):
+    """Launches, waits and GiB: under the caller's jit, and without noise as a plain call too."""
     load_the_compiler()
     problem = mcbo.Problem(noisy_distances if noisy else distances, [-2] * d, 2, noisy=noisy)
-
-    def counted(compile_):
+    for compile_ in [under_jit] if noisy else [under_jit, plain]:
         program = compile_(problem, method, n, np.eye(m, d, dtype=np.float32))
         cost, sizes = count(program.as_text(), STEPS // 10), program.memory_analysis()
         total = sizes.temp_size_in_bytes + sizes.argument_size_in_bytes + sizes.output_size_in_bytes
-        return {"launches": cost.launches / STEPS, "waits": cost.waits / STEPS, "GiB": total / 2**30}
+        yield from (cost.launches / STEPS, cost.waits / STEPS, total / 2**30)
 
-    return {"jit": counted(under_jit)} | ({} if noisy else {"plain": counted(plain)})
+
+@section(list(CASES), batch=1)
+def launches(case):
+    """For a step of a solve on m squared distances."""
+    code = f"""
+import sys
+sys.path.append({TOOLS!r})  # JAX registers the plugin's linear algebra as it is imported
+from benchmarks.sections.launches import CASES, figures
+print(*figures(*CASES[{case!r}]))
+"""
+    rows = np.reshape(in_new_process(code), (-1, 3))
+    return {way: dict(zip(("launches", "waits", "GiB"), row)) for way, row in zip(("jit", "plain"), rows)}

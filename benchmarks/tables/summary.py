@@ -67,19 +67,14 @@ def verdicts():
     return table(" | we win | we do not", rows)
 
 
-def speed_headline():
+def headlines():
     gains = {name: number(gain, 2) for name, gain in speed_ups().items()}
+    ours, theirs, won = scores.few(), scores.few("GPSampler"), _policies_won()
     return bullets(
         f"A warm solve of ZDT1 with 30,000 evaluations is {gains['a warm solve (pymoo)']} times as fast as pymoo's "
         f"NSGA-II, and {gains['a warm solve (pygmo)']} times as fast as pygmo's. 200 such runs are "
         f"{gains['200 runs (pygmo)']} times as fast as pygmo's on one core. After an edit of a JAX objective, a whole "
-        f"script answers {gains['a script after an edit (pymoo)']} times as fast as pymoo's."
-    )
-
-
-def headlines():
-    ours, theirs, won = scores.few(), scores.few("GPSampler"), _policies_won()
-    return bullets(
+        f"script answers {gains['a script after an edit (pymoo)']} times as fast as pymoo's.",
         f"On 12 unseen problems, IGD is {scores.mean_ratio('unseen', floor=0):.2f} times that of the best of five peers, "
         f"in the geometric mean. On MaF and LSMOP, IGD+ is {scores.mean_ratio('maf'):.2f} and "
         f"{scores.mean_ratio('lsmop'):.2f} times that of EvoMO's best specialist. Those two were used in tuning.",

@@ -52,12 +52,16 @@ def kinds_of_problems():
     yield Target("noise, worst ratio", max(scores.ratios("noise").values()), most=1)
     for name, found in values("smooth").items():
         yield Target(f"smooth, {name}", found["ours"] / found["theirs"], most=1.05 if "convex" in name else 1)
-    for (name, found), most in zip(values("swarms").items(), (0.002, 0.005, 0.003, 0.06)):
+    for name, most in {"bowls": 0.002, "shifted": 0.005, "curved": 0.003, "ripples": 0.06}.items():
+        found = values("swarms")[name]
         yield Target(f"{name}, 8,000 agents", found["ours"]["8000"], most=most)
         for n, peers in found["peers"].items():
             yield Target(f"{name}, {n} agents, over EvoMO", found["ours"][n] / min(peers.values()), most=1)
-    for (name, error), most in zip(values("swarm_sizes").items(), (0.0095, 0.00124)):
-        yield Target(name, error, most=most)
+    for name, most in {
+        "three bowls, d = 100, m = 3": 0.0095,
+        "the 161 weights of a network": 0.00124,
+    }.items():
+        yield Target(name, values("swarm_sizes")[name], most=most)
 
 
 def few_evaluations():
@@ -129,16 +133,27 @@ def speed():
         for way, most in zip(("edited", "first"), (0.7, 1.5) if "JAX" in name else (1, 2)):
             yield Target(f"{name}, {way}, time over pymoo's", t[way] / t["pymoo"], most=most)
     work = values("plain_runs") | values("plain_steps") | {"a new process": values("plain_start")["all"]}
-    for (name, t), least in zip(work.items(), (3.5, 3.5, 4, 1 / 1.2, 120, 20, 1 / 1.5)):
-        yield Target(f"{name}, speed-up over plain JAX", t["plain"] / t["ours"], least=least)
+    for name, least in {
+        "Problem 1, N = 100, 1,000 runs": 3.5,
+        "UF7, N = 300, 50 runs": 3.5,
+        "UF7, N = 4,096": 4,
+        "UF7, N = 4,096, alpha = 1": 1 / 1.2,
+        "UF7, N = 65,536": 120,
+        "DTLZ2, N = 65,536": 20,
+        "a new process": 1 / 1.5,
+    }.items():
+        yield Target(
+            f"{name}, speed-up over plain JAX", work[name]["plain"] / work[name]["ours"], least=least
+        )
     found = values("workers")["all"]
-    busy, errors = np.transpose([(run["busy"][1], run["IGD"]) for run in list(found["ways"].values())[:2]])
+    ours = [run for way, run in found["ways"].items() if "workers=" in way]
+    busy, errors = np.transpose([(run["busy"][1], run["IGD"]) for run in ours])
     yield Target("workers, busy", busy.min(), least=0.95)
     yield Target("workers, IGD over that in steps", errors.mean() / found["typical"], most=1.25)
 
 
 def scale():
-    grid, (_, few, many) = values("grid")["all"], values("sweep_memory").values()
+    grid, (few, many) = values("grid")["all"], map(values("sweep_memory").get, ("10,000", "40,000"))
     yield Target("grid, GiB", grid["GiB"], most=1)
     yield Target("grid, time over n_runs", grid["sweep"] / grid["n_runs"], most=1.2)
     yield Target("programs for 40,000 values, over 10,000", many[0] / few[0], most=1)
@@ -149,18 +164,18 @@ def scale():
     yield Target(
         "memory on one of eight devices", max(b / a for a, b in values("spread_memory").values()), most=0.25
     )
-    goals = [
-        (150, 0.2),
-        (250, 0.2),
-        (600, 0.2),
-        (600, 0.2),
-        (12, 0.2),
-        (300, 2),
-        (197, 0),
-        (135, 0),
-        (149, 0),
-    ]
-    for (name, ways), goal in zip(values("launches").items(), goals):
+    for name, goal in {
+        "`AutoMCBO`, N = 100, m = 2": (150, 0.2),
+        "`AutoMCBO`, N = 100, m = 3": (250, 0.2),
+        "`AutoMCBO`, N = 10^6, m = 2": (600, 0.2),
+        "`AutoMCBO`, N = 10^6, m = 3": (600, 0.2),
+        "`MCBO`, N = 100, m = 2": (12, 0.2),
+        "`MCBO`, N = 65,536, m = 2": (300, 2),
+        "noisy, N = 100, m = 2": (197, 0),
+        "noisy, N = 100, m = 2, d = 353": (135, 0),
+        "noisy, N = 4,096, m = 3, d = 353": (149, 0),
+    }.items():
+        ways = values("launches")[name]
         for what, most in zip(("launches", "waits"), goal):
             yield Target(f"{name}, {what}", max(cost[what] for cost in ways.values()), most=most)
 

@@ -43,21 +43,26 @@ SCALING = {
         jax.nn.relu(t - A**2 @ x).sum(),
         jnp.where(x > 0, x, -3 * x).sum() + norm(x),
     ],
-    "largest few": pytest.param(
-        lambda x, t: [jnp.sort(A @ x - t * B)[-4:].sum(), square(x)], marks=pytest.mark.long
-    ),
     "clips in a scan": pytest.param(lambda x, t: [chased(x, t), jnp.abs(x).sum()], marks=pytest.mark.long),
     "three distances": pytest.param(lambda x, t: [norm(x - t * c) for c in CORNERS], marks=pytest.mark.long),
 }
 
 
-@pytest.mark.parametrize("fun", SCALING.values(), ids=SCALING)
-def test_kinks_inside_the_front_and_at_its_ends(fun, request):
+def check_scaling(fun, mean_error):
     x, dx = jax.jvp(lambda t: minimize(fun, [-2 * t] * 3, 2 * t, args=(t,)).x, (1.0,), (1.0,))
-    # On the sorted sum, up to three rows get a wrong slope, by the key, and each moves the mean by 1.7%.
-    most = 0.06 if "largest few" in request.node.name else 0.03
-    assert norm(dx.mean(axis=0) - x.mean(axis=0)) < most * norm(x.mean(axis=0))
+    assert norm(dx.mean(axis=0) - x.mean(axis=0)) < mean_error * norm(x.mean(axis=0))
     assert np.median(norm(dx - x, axis=1)) < 0.05 * norm(x, axis=1).mean()
+
+
+@pytest.mark.parametrize("fun", SCALING.values(), ids=SCALING)
+def test_kinks_inside_the_front_and_at_its_ends(fun):
+    check_scaling(fun, mean_error=0.03)
+
+
+@pytest.mark.long
+def test_the_kinks_of_a_sorted_sum():
+    """Up to three rows get a wrong slope, by the key, and each moves the mean by 1.7%."""
+    check_scaling(lambda x, t: [jnp.sort(A @ x - t * B)[-4:].sum(), square(x)], mean_error=0.06)
 
 
 def test_the_published_method_at_kinks_in_a_far_larger_box_and_in_small_units():
