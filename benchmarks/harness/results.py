@@ -8,10 +8,6 @@ import numpy as np
 FOLDER = Path(__file__).parents[1] / "results"
 
 
-class NotMeasured(LookupError):
-    pass
-
-
 def plain(value):
     """As JSON can hold it, with five digits."""
     if isinstance(value, dict):
@@ -38,5 +34,5 @@ def save(name, records, folder=FOLDER):
 
 def values(name, folder=FOLDER):
     if not (records := load(name, folder)):
-        raise NotMeasured(f"The section {name} has no results. Run `make figures ONLY={name}`.")
+        raise LookupError(f"The section {name} has no results. Run `make figures ONLY={name}`.")
     return {case: record["value"] for case, record in records.items()}

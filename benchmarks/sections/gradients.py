@@ -73,23 +73,15 @@ def heard(program, *operands):
     return answer, bool(said)
 
 
-@section(list(APPLICATIONS), **TIMED)
+@section(list(APPLICATIONS), batch=4, uses=TIMED["uses"])
 def applications(name):
     """AutoMCBO on a problem from applications. `doubt` is the standard error of the differences."""
     case = APPLICATIONS[name]
     exact, unsure = map(np.array, store.remembered(f"{name} | differences", lambda: differences(case)))
-
-    def read(t, key):
-        return jnp.concatenate(summary(case, t, key=key))
-
-    with ThreadPoolExecutor() as pool:
-        slopes, solve = [pool.submit(jax.jit(f).lower(T, 0).compile) for f in (jax.jacrev(read), read)]
-    solve, slopes = solve.result(), slopes.result()
+    slopes = jax.jit(jax.jacrev(lambda t, key: jnp.concatenate(summary(case, t, key=key))))
     # The differences are the mean slope over their interval, in which that slope may well have steps.
     places = T + STEP * np.linspace(-0.98, 0.98, 50)
     found, is_warned = zip(*(heard(slopes, float(t), key) for key, t in enumerate(places)))
-    with warnings.catch_warnings(action="ignore"):
-        times = side_by_side([functools.partial(program, T, 0) for program in (solve, slopes)])
     d = np.size(case.design(jnp.ones(len(case.lower))))
 
     def relative(misses):
@@ -97,12 +89,21 @@ def applications(name):
         return max(np.linalg.norm(misses[p]) / np.linalg.norm(exact[p]) for p in (np.s_[:d], np.s_[d:]))
 
     error = relative(np.mean(found, axis=0) - exact)
-    return {
-        "error": error,
-        "doubt": relative(unsure),
-        "warned": np.mean(is_warned),
-        "time": times[1] / times[0],
-    }
+    return {"error": error, "doubt": relative(unsure), "warned": np.mean(is_warned)}
+
+
+@section(list(APPLICATIONS)[4::6], **TIMED)
+def application_times(name):
+    """The time of the whole Jacobian over that of a solve, on every sixth of those problems."""
+
+    def read(t, key):
+        return jnp.concatenate(summary(APPLICATIONS[name], t, key=key))
+
+    with ThreadPoolExecutor() as pool:
+        programs = [pool.submit(jax.jit(f).lower(T, 0).compile) for f in (read, jax.jacrev(read))]
+    with warnings.catch_warnings(action="ignore"):
+        solve, slopes = side_by_side([functools.partial(program.result(), T, 0) for program in programs])
+    return slopes / solve
 
 
 @section({"1,000": (1000, 500, 3), "20,000": (20_000, 10, 1)}, **TIMED)

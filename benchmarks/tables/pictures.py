@@ -4,7 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from benchmarks.harness.measure import PICTURES
-from benchmarks.harness.results import NotMeasured, values
+from benchmarks.harness.results import values
 
 from . import scores
 from .summary import speed_ups
@@ -76,10 +76,7 @@ def widths():
 
 def draw(folder=PICTURES):
     for picture in (summary, coco, budgets, widths):
-        try:
-            with plt.style.context("tableau-colorblind10"):
-                picture()
-                plt.savefig(folder / f"{picture.__name__}.png", dpi=110)
-        except NotMeasured as error:
-            print(f"{picture.__name__}.png is not drawn. {error}")
+        with plt.style.context("tableau-colorblind10"):
+            picture()
+            plt.savefig(folder / f"{picture.__name__}.png", dpi=110)
         plt.close()

@@ -269,8 +269,6 @@ def applications():
         rows.append(
             [bold(verdict, "silence" in verdict), len(errors), "within 5%" if verdict == "right" else named]
         )
-    times = [run["time"] for run in found.values()]
-    note = (
-        f"The whole Jacobian costs a median of {np.median(times):.2f} solves, and {max(times):.2f} at most."
-    )
+    times = values("application_times").values()
+    note = f"On {len(times)} of them, the whole Jacobian costs {min(times):.2f} to {max(times):.2f} solves."
     return table("verdict | problems | errors", rows, note)

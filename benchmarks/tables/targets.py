@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.harness.results import NotMeasured, values
+from benchmarks.harness.results import values
 
 from . import scores
 from .text import number, table
@@ -108,7 +108,7 @@ def gradients():
         list(map(scores.gradient_verdict, found)).count("off in silence"),
         most=0,
     )
-    yield Target("applications, time", max(run["time"] for run in found), most=1.5)
+    yield Target("applications, time", max(values("application_times").values()), most=1.5)
     yield Target("large gradients, error", max(run["error"] for run in large.values()), most=0.02)
     yield Target("gradient at d = 1,000, time", large["1,000"]["time"], most=3)
 
@@ -188,11 +188,4 @@ def report():
         goal = f"at most {target.most:.3g}" if target.most < np.inf else f"at least {target.least:.3g}"
         return ["met" if target.is_met else "MISSED", target.what, number(target.value), goal]
 
-    rows, notes = [], []
-    for group in GROUPS:
-        try:
-            for target in group():
-                rows.append(row(target))
-        except NotMeasured as error:
-            notes.append(f"Targets of the group {group.__name__} are left out. {error}")
-    return table("verdict | what | measured | target", rows, *notes)
+    return table("verdict | what | measured | target", [row(t) for group in GROUPS for t in group()])
