@@ -44,7 +44,7 @@ def test_a_figure_that_is_typed_over_is_put_back():
 
 def test_results_are_whole_and_every_section_has_its_place_in_the_manual():
     stored = {path.stem: list(results.load(path.stem)) for path in results.FOLDER.glob("*.json")}
-    assert stored == {name: list(SECTIONS[name].cases) for name in stored}
+    assert stored == {name: list(section.cases) for name, section in SECTIONS.items()}
     manual = "".join(page.read_text() for page in tables.PAGES)
     assert {name for name in SECTIONS if f"`{name}`" not in manual} == {"readme_picture", "gallery"}
     assert all(set(check.cases) <= set(SECTIONS[name].cases) for name, check in quick.CHECKS.items())
@@ -63,7 +63,7 @@ def test_the_targets_and_the_plots_can_be_had_from_the_data(tmp_path):
     assert "| none |" not in said
     assert [targets.Target("", value, most=2).is_met for value in (2, 2.1, np.nan)] == [True, False, False]
     pictures.draw(folder=tmp_path)
-    assert (tmp_path / "budgets.png").exists()
+    assert {path.stem for path in tmp_path.glob("*.png")} == {"summary", "coco", "budgets", "widths"}
 
 
 def test_a_ratio_is_against_the_best_peer_at_each_budget(monkeypatch):
