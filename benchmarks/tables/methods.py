@@ -84,7 +84,7 @@ def claims():
         [
             "Agents converge quickly, and are then almost stationary",
             f"On Problem 1 at N = 100, Err_2 is {_numbers(errors['p1, 100'].values())} at steps 0, 100, 250 and 500",
-            "holds; at N = 500 it is still falling at step 250",
+            "holds; at N = 500 it goes on falling",
         ],
         [
             "More agents are more accurate",
