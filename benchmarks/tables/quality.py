@@ -270,5 +270,5 @@ def applications():
             [bold(verdict, "silence" in verdict), len(errors), "within 5%" if verdict == "right" else named]
         )
     times = values("application_times").values()
-    note = f"In a sample of {len(times)}, the whole Jacobian costs {min(times):.2f} to {max(times):.2f} solves."
+    note = f"In a sample of {len(times)}, a whole Jacobian costs {min(times):.2f} to {max(times):.2f} solves."
     return table("verdict | problems | errors", rows, note)
