@@ -1,6 +1,7 @@
 site_name: mcbo_jax
 site_description: Multi-objective optimization without gradients, in JAX
 use_directory_urls: false
+extra_css: [tables.css]
 theme:
   name: material
   font: false
