@@ -11,6 +11,7 @@ from benchmarks.tables.text import geometric_mean, number, table
 
 CHANCE = 0.01  # that other keys alone would give such a difference
 OUTLIER = 5  # times the worst stored key
+MOST_OUTLIERS = 2  # errors have long tails, so a few come with other keys, or on another processor
 
 
 class Check(NamedTuple):
@@ -60,7 +61,10 @@ def verdict(stored, now, tolerance):
         len(now) == 1 or mannwhitneyu(stored, now).pvalue < CHANCE
     ) and not 1 / tolerance <= change <= tolerance:
         return "WORSE" if change > 1 else "better"
-    return "WORSE in its worst key" if max(now) > OUTLIER * max(stored) else ""
+    outliers = np.sum(np.greater(now, OUTLIER * max(stored)))
+    if outliers > MOST_OUTLIERS:
+        return f"WORSE in {outliers} keys"
+    return f"{outliers} of {len(now)} keys far off, which may be chance" if outliers else ""
 
 
 def report(measured):

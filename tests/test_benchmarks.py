@@ -174,8 +174,15 @@ def test_the_quick_form_tells_a_loss_from_other_keys():
     assert np.mean([quick.verdict(a, b, 1.05) != "" for a, b in zip(stored, other)]) < 0.03
     assert np.mean([quick.verdict(a, 2 * b, 1.05) == "WORSE" for a, b in zip(stored, other)]) > 0.9
     assert quick.verdict(stored[0], stored[0] / 9, 1.05) == "better"
-    assert "worst key" in quick.verdict(stored[0], [*stored[0][1:], 100], 1.05)
+    assert quick.verdict(stored[0], [*stored[0][1:], 100], 1.05).startswith("1 of 11 keys far off")
+    assert quick.verdict(stored[0], [*stored[0][3:], 100, 100, 100], 1.05) == "WORSE in 3 keys"
     assert [quick.verdict([1], [time], 1.3) for time in (1.2, 1.4)] == ["", "WORSE"]
+
+
+def test_the_quick_form_seldom_takes_a_long_tail_for_a_loss():
+    stored, other = np.random.default_rng(0).pareto(0.7, (2, 300, 11))
+    assert np.mean(other.max(axis=1) > quick.OUTLIER * stored.max(axis=1)) > 0.15
+    assert np.mean(["WORSE" in quick.verdict(a, b, 1.05) for a, b in zip(stored, other)]) < 0.02
 
 
 def test_the_quick_form_names_what_got_worse():
