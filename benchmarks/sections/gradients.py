@@ -16,7 +16,7 @@ from benchmarks.problems.applications import APPLICATIONS
 from benchmarks.problems.parametric import CASES, T, expected
 
 STEP = 0.05
-TIMED = {"timed": True, "batch": 7, "uses": ("methods/auto", "gradients")}
+USES = ("methods/auto", "gradients")
 
 
 def compare(case, method):
@@ -39,23 +39,23 @@ def compare(case, method):
     return found
 
 
-@section(list(CASES), **TIMED)
+@section(list(CASES), timed=True, uses=USES)
 def gradients(name):
     """The slope of mean(x) + mean(fun) on smooth problems, after 500 steps."""
     methods = {"AutoMCBO": None, "MCBO": mcbo.MCBO(sigma=10.0, acceptance="greedy")}
     return {label: compare(CASES[name], method) for label, method in methods.items()}
 
 
-def summary(case, t, **options):
-    """The mean design, and the mean objectives."""
-    result = mcbo.minimize(case.fun, case.lower, case.upper, args=(t,), **case.options, **options)
-    return jax.vmap(case.design)(result.x).mean(axis=0), result.fun.mean(axis=0)
+def summary(case, t, key, **options):
+    """The mean design, followed by the mean objectives."""
+    result = mcbo.minimize(case.fun, case.lower, case.upper, args=(t,), key=key, **case.options, **options)
+    return jnp.concatenate([jax.vmap(case.design)(result.x).mean(axis=0), result.fun.mean(axis=0)])
 
 
 def differences(case, keys=64):
     """Central differences of whole solves of 1,000 steps: their mean over keys, and its standard error."""
     solve = jax.jit(
-        lambda t, key: jnp.concatenate(summary(case, t, key=key, n_steps=1000)),
+        functools.partial(summary, case, n_steps=1000),
         compiler_options={"xla_cpu_multi_thread_eigen": False},
     )
     ends = [[np.asarray(solve(t, key)) for key in range(keys)] for t in (T + STEP, T - STEP)]
@@ -73,12 +73,12 @@ def heard(program, *operands):
     return answer, bool(said)
 
 
-@section(list(APPLICATIONS), batch=4, uses=TIMED["uses"])
+@section(list(APPLICATIONS), batch=4, uses=USES)
 def applications(name):
     """AutoMCBO on a problem from applications. `doubt` is the standard error of the differences."""
     case = APPLICATIONS[name]
     exact, unsure = map(np.array, store.remembered(f"{name} | differences", lambda: differences(case)))
-    slopes = jax.jit(jax.jacrev(lambda t, key: jnp.concatenate(summary(case, t, key=key))))
+    slopes = jax.jit(jax.jacrev(functools.partial(summary, case)))
     # The differences are the mean slope over their interval, in which that slope may well have steps.
     places = T + STEP * np.linspace(-0.98, 0.98, 50)
     found, is_warned = zip(*(heard(slopes, float(t), key) for key, t in enumerate(places)))
@@ -92,13 +92,10 @@ def applications(name):
     return {"error": error, "doubt": relative(unsure), "warned": np.mean(is_warned)}
 
 
-@section(list(APPLICATIONS)[4::6], **TIMED)
+@section(list(APPLICATIONS)[4::6], timed=True, uses=USES)
 def application_times(name):
     """The time of the whole Jacobian over that of a solve, on every sixth of those problems."""
-
-    def read(t, key):
-        return jnp.concatenate(summary(APPLICATIONS[name], t, key=key))
-
+    read = functools.partial(summary, APPLICATIONS[name])
     with ThreadPoolExecutor() as pool:
         programs = [pool.submit(jax.jit(f).lower(T, 0).compile) for f in (read, jax.jacrev(read))]
     with warnings.catch_warnings(action="ignore"):
@@ -106,7 +103,7 @@ def application_times(name):
     return slopes / solve
 
 
-@section({"1,000": (1000, 500, 3), "20,000": (20_000, 10, 1)}, **TIMED)
+@section({"1,000": (1000, 500, 3), "20,000": (20_000, 10, 1)}, timed=True, uses=USES)
 def large_gradients(d, steps, repeats):
     """AutoMCBO on squared distances in a stretched norm, where each point is proportional to t."""
     code = """

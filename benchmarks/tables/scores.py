@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.harness.results import values
+from benchmarks.harness.results import load, values
+from benchmarks.harness.section import all_sections
 
 from .text import geometric_mean
 
@@ -116,3 +117,11 @@ def gradient_verdict(found):
     if found["warned"] >= 0.5:
         return "off, with a warning"
     return "undecided" if found["error"] <= 2 * found["doubt"] else "off in silence"
+
+
+def minutes_to_renew():
+    """On two cores, by the stored seconds: for the timed sections, and for the others, which run two at a time."""
+    seconds = {True: 0, False: 0}
+    for name, section in all_sections().items():
+        seconds[section.timed] += sum(record["seconds"] for record in load(name).values())
+    return seconds[True] / 60, seconds[False] / 120

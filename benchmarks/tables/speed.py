@@ -4,12 +4,21 @@ import numpy as np
 
 from benchmarks.harness.results import load, values
 
+from . import scores
 from .text import bold, bullets, duration, factor, listed, number, paragraph, table
 
 
 def machine(*sections):
     machines = sorted({record["machine"] for section in sections for record in load(section).values()})
     return paragraph(f"Measured on: {'; '.join(machines)}.")
+
+
+def renewal():
+    timed, others = scores.minutes_to_renew()
+    return paragraph(
+        f"By the stored seconds of each case, all sections take {timed + others:.0f} minutes on two cores, of which the "
+        f"timed ones take {timed:.0f}. Starting the processes adds a few more."
+    )
 
 
 def _gain(theirs, ours):

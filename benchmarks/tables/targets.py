@@ -180,7 +180,11 @@ def scale():
             yield Target(f"{name}, {what}", max(cost[what] for cost in ways.values()), most=most)
 
 
-GROUPS = (fronts, kinds_of_problems, few_evaluations, policies, gradients, speed, scale)
+def upkeep():
+    yield Target("all figures, minutes on two cores", sum(scores.minutes_to_renew()), most=180)
+
+
+GROUPS = (fronts, kinds_of_problems, few_evaluations, policies, gradients, speed, scale, upkeep)
 
 
 def report():
