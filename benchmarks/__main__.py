@@ -13,7 +13,7 @@ from benchmarks.tables import speed, targets
 
 def listing(sections, machine):
     for section in sections:
-        minutes = sum(record["seconds"] for record in results.load(section.name).values()) / 60
+        minutes = results.minutes(section.name)
         state = f"{len(runner.due(section, machine))} of {len(section.cases)} due, {minutes:.1f} min"
         print(f"{section.name} ({state}): {section.measure.__doc__.splitlines()[0]}")
 

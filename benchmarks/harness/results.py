@@ -32,6 +32,11 @@ def save(name, records, folder=FOLDER):
     draft.replace(folder / f"{name}.json")
 
 
+def minutes(name):
+    """What the section's cases took together."""
+    return sum(record["seconds"] for record in load(name).values()) / 60
+
+
 def values(name, folder=FOLDER):
     if not (records := load(name, folder)):
         raise LookupError(f"The section {name} has no results. Run `make figures ONLY={name}`.")

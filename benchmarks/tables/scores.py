@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.harness.results import load, values
+from benchmarks.harness.results import minutes, values
 from benchmarks.harness.section import all_sections
 
 from .text import geometric_mean
@@ -121,7 +121,7 @@ def gradient_verdict(found):
 
 def minutes_to_renew():
     """On two cores, by the stored seconds: for the timed sections, and for the others, which run two at a time."""
-    seconds = {True: 0, False: 0}
-    for name, section in all_sections().items():
-        seconds[section.timed] += sum(record["seconds"] for record in load(name).values())
-    return seconds[True] / 60, seconds[False] / 120
+    sections = all_sections().values()
+    timed = sum(minutes(section.name) for section in sections if section.timed)
+    others = sum(minutes(section.name) for section in sections if not section.timed)
+    return timed, others / 2
