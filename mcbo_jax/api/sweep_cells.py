@@ -63,9 +63,10 @@ class Cells:
         is_apart = problem.host and not leading_problem(self.grid).host
         return entering(problem, self._devices) if is_apart else contextlib.nullcontext(self._place)
 
-    def chunks(self, cell: Cell) -> Chunks:
-        """How the cell's runs are divided. No bit of a run depends on the other values of `args`."""
+    def chunks(self, cell: Cell, n_runs: int) -> Chunks:
+        """How so many of the cell's runs are divided. On a CPU, no bit of a run depends on the others."""
         job, along = self.job(cell), self.grid.along("args")
+        job = job._replace(controls=job.controls._replace(n_runs=n_runs))
         if along is None:
             return chunks_for(job, fixed_width=True)
         given = self.grid.axes[along].values

@@ -100,7 +100,7 @@ class SweepRounds(Work):
             self._open, size = self._opened(self._waiting.pop(0)), 1  # its runs may be far slower
         (cell, chunks, rows), job = self._open, self._cells.job(self._open.cell)
         at_once = chunks.size * chunks.threads
-        run_bytes = limits.run_bytes(job.plan, job.method)[0]
+        run_bytes = limits.run_bytes(job.plan, job.method, job.device)[0]
         run_bytes += limits.tree_bytes(job.args) * bool(chunks.batching.arguments)
         size = 1 if job.mode is Mode.HOST else max(1, min(size, _ROUND_BYTES // (at_once * run_bytes)))
         rows, rest = np.split(rows, [size * at_once])
@@ -164,7 +164,7 @@ class SweepRounds(Work):
     def _opened(self, cell: Cell) -> _Open:
         rows = np.ravel(cell.points[:, None] * self._shape[-1] + np.arange(self._shape[-1]))
         rows = rows if self._whole is None else rows[np.ravel(self._whole.status)[rows] == Status.RUNNING]
-        return _Open(cell, self._cells.chunks(cell) if len(rows) else Chunks(), rows)
+        return _Open(cell, self._cells.chunks(cell, len(rows)) if len(rows) else Chunks(), rows)
 
     def _solved(self, cell: Cell, chunks: Chunks, rows: np.ndarray) -> Sweep:
         points, numbers = np.divmod(rows, self._shape[-1])

@@ -58,6 +58,7 @@ class _Carry(NamedTuple):
 def advance(shape: PieceShape, plan: Plan, setup: Setup, state: State, piece: Piece) -> tuple[State, Tape]:
     """Step until `piece.stop`, or until the front has converged."""
     period, phase = plan.reviews or (_BLOCK, 0)
+    setup = setup._replace(invariants=setup.method._loop_invariants(state.memory))
 
     def going(stop: Array) -> Callable[[_Carry], Array]:
         return lambda at: (at.step < stop) & ~jnp.asarray(has_converged(setup, at.state))

@@ -18,7 +18,7 @@ from mcbo_jax.problem.problem import objective_signs
 from mcbo_jax.problem.shapes import KeyWords, PerObjective, Positions, Scalar, Weights
 from mcbo_jax.xla.compiler import Effort
 from mcbo_jax.xla.traces import Traced
-from mcbo_jax.xla.tracing import AnyArray
+from mcbo_jax.xla.tracing import AnyArray, PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +71,7 @@ class Setup(NamedTuple):
     preference: PerObjective | None = None
     tol: Scalar | None = None
     allowed: Traced | None = None  # the user's rule, unless Python applies it
+    invariants: PyTree = None  # inside a loop; see `Method._loop_invariants`
 
 
 class Varied(NamedTuple):

@@ -183,6 +183,7 @@ def context_of(plan: Plan, setup: Setup, progress: Progress) -> Context:
         preference=setup.preference,
         by_rows=_by_rows(plan),
         jacobian=jacobian if plan.facts.smooth else None,
+        invariants=setup.invariants,
     )
 
 

@@ -45,6 +45,8 @@ class Footprint(NamedTuple):
     kept_points: int  # how many the state and the result hold
     working_points: int  # how many more a step needs
     other_floats: int = 0
+    cpu_table: int = 0  # the floats of a step's tables of agents by sub-problems, on a CPU
+    accelerator_table: int = 0
     jacobians: int = 0  # how many derivatives of the objective a step takes
     cpu_width: int = 1  # how many runs under one `vmap` suit a CPU
     effort: Effort = Effort.FULL  # what a CPU's compiler should spend on it
@@ -183,6 +185,10 @@ class Method(Settings, abc.ABC, Generic[MethodState]):
 
     def _footprint_for(self, facts: Facts) -> Footprint:
         return Footprint(facts.n_trials, kept_points=2 * facts.n_agents, working_points=8 * facts.n_agents)
+
+    def _loop_invariants(self, state: MethodState) -> PyTree:
+        """What to compute once before a loop of steps, which then find it in `context.invariants`."""
+        return None
 
     def _specialized_for(self, facts: Facts) -> Self:
         """The method as the compiled step takes it, with any functions in it traced as they are now."""

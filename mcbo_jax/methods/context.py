@@ -111,6 +111,7 @@ class Context:
     # Of the points just told, or of `earlier`: scaled, with the inequalities first.
     constraints: Float[Array, "_ _"] | None = None
     query: SurrogateQuery | None = None
+    invariants: PyTree = None  # in a loop, what `Method._loop_invariants` gave
 
     def replace(self, **changes: PyTree) -> "Context":
         return dataclasses.replace(self, **changes)

@@ -18,6 +18,7 @@ from mcbo_jax.xla.compiler import with_callers_settings
 from mcbo_jax.xla.tracing import AnyArray, PyTree, is_traced, namespace
 
 T = TypeVar("T")
+_MOST_ROUNDS = 8  # batches in one call of a program, which saves Python's time for the others
 
 
 class Chunks(NamedTuple):
@@ -95,13 +96,17 @@ def stacked(trees: Sequence[PyTree], fill: int = 0) -> PyTree:
 
 
 def chunks_for(job: Job, *, fixed_width: bool = False, has_large_args: bool = False) -> Chunks:
-    """How to divide a job's runs. With `fixed_width`, no bit of a run depends on how many there are."""
+    """How to divide a job's runs. With `fixed_width`, no bit of a run on a CPU depends on how many there are.
+
+    An accelerator's batch is so wide that a few runs would be mostly padding, so it always fits the runs.
+    """
+    is_cpu = job.device.platform == "cpu"
     n_runs, mesh = job.controls.n_runs, job.mesh
     if n_runs is None:
         return Chunks(None, Batching(mesh))
     if job.mode is Mode.HOST:
         return Chunks(n_runs)
-    width = 1 if has_large_args and job.device.platform == "cpu" else _best_width(job)
+    width = 1 if has_large_args and is_cpu else _best_width(job)
     threads = usable_cores() if mesh is None and job.plan.platform == "cpu" else 1
     if isinstance(objective := job.setup.objective, Objective):
         rows = heavy.rows_at_once(job.plan)
@@ -110,11 +115,16 @@ def chunks_for(job: Job, *, fixed_width: bool = False, has_large_args: bool = Fa
     if width == 1 and mesh is None and not job.is_traced:
         return Chunks(n_runs, threads=threads)
     rounds, devices = 1, 1 if mesh is None else mesh.size
-    if not fixed_width:
+    if not (fixed_width and is_cpu):
         each = -(-n_runs // devices)
-        rounds = -(-each // width)
-        width = -(-each // rounds)
-    return Chunks(n_runs, Batching(mesh, width), width * devices * (rounds if job.is_traced else 1), threads)
+        n_batches = -(-each // width)
+        if job.is_traced:
+            rounds = n_batches
+        elif is_cpu:  # each thread still gets several chunks, so that all end at about the same time
+            rounds = int(np.clip(n_batches // (4 * threads), 1, _MOST_ROUNDS))
+        n_chunks = -(-n_batches // (rounds * threads)) * threads
+        width = -(-each // (n_chunks * rounds))
+    return Chunks(n_runs, Batching(mesh, width), width * devices * rounds, threads)
 
 
 def _best_width(job: Job) -> int:
@@ -122,6 +132,6 @@ def _best_width(job: Job) -> int:
     facts = job.plan.facts
     if job.device.platform == "cpu":
         return job.method._footprint_for(facts).cpu_width
-    table = min(facts.n_agents**2, 2**26) * 3 * facts.dtype.itemsize
+    table = min(facts.n_agents**2, 2**26) * 3 * facts.dtype.itemsize  # what any method might compare
     room = limits.device_bytes(job.device) / 4
-    return int(np.clip(room // (sum(limits.run_bytes(job.plan, job.method)) + table), 1, 1024))
+    return int(np.clip(room // (sum(limits.run_bytes(job.plan, job.method, job.device)) + table), 1, 1024))

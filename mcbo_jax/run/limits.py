@@ -1,6 +1,7 @@
 """Refusing what cannot fit in memory, before anything is allocated."""
 
 import math
+import sys
 import warnings
 from collections.abc import Callable
 
@@ -26,7 +27,12 @@ class TooLargeError(MemoryError, ValueError):
 
 def device_bytes(device: Device = None) -> float:
     """The memory of this device, or of the default one."""
-    return ((device or default_device()).memory_stats() or {}).get("bytes_limit") or host_bytes()
+    device = device or default_device()
+    if device.platform == "cpu":
+        return host_bytes()
+    # Only JAX's default allocator keeps statistics. Any other may take the whole card.
+    allowed = (device.memory_stats() or {}).get("bytes_limit")
+    return allowed or getattr(device, "device_memory_bytes_limit", 0) or sys.maxsize
 
 
 def refuse_above(needed: float, available: Callable[[], float], what: str, way_out: str) -> None:
@@ -50,7 +56,7 @@ def point_bytes(facts: Facts, like: Values | None = None) -> int:
     return own + sum(math.prod(leaf.shape[1:]) * leaf.dtype.itemsize for leaf in aux)
 
 
-def run_bytes(plan: Plan, method: Method, like: Values | None = None) -> tuple[int, int]:
+def run_bytes(plan: Plan, method: Method, device: Device, like: Values | None = None) -> tuple[int, int]:
     """What one run keeps on each device, and what it needs on top while it takes a step."""
     facts, footprint = plan.facts, method._footprint_for(plan.facts)
     facts = facts._replace(n_variables=-(-facts.n_variables // plan.shards)) if plan.columns else facts
@@ -58,7 +64,8 @@ def run_bytes(plan: Plan, method: Method, like: Values | None = None) -> tuple[i
     constraints = 4 * max(plan.proposals, facts.n_agents) * facts.n_constraints
     jacobians = 4 * plan.jacobians * facts.n_objectives * facts.n_variables
     kept = footprint.kept_points * point + footprint.other_floats * size
-    return kept, footprint.working_points * point + (constraints + jacobians) * size
+    table = footprint.cpu_table if device.platform == "cpu" else footprint.accelerator_table
+    return kept, footprint.working_points * point + (constraints + jacobians + table) * size
 
 
 def check_objectives(m: int) -> None:
@@ -72,7 +79,7 @@ def check_objectives(m: int) -> None:
 def check_runs(
     plan: Plan, method: Method, device: Device, like: Values | None = None, n_runs: int = 1
 ) -> None:
-    facts, (kept, working) = plan.facts, run_bytes(plan, method, like)
+    facts, (kept, working) = plan.facts, run_bytes(plan, method, device, like)
     aux = point_bytes(facts, like) - point_bytes(facts)
     sizes = {
         "variables": facts.n_variables,
@@ -120,5 +127,5 @@ def check_unrolled(job: Job) -> None:
     steps, n_runs = last_step(job), job.controls.n_runs or 1
     what = f"An unrolled gradient of {steps:,} steps with {job.plan.facts.n_variables:,} variables"
     way_out = 'Lower n_steps, or pass gradient="implicit", whose memory does not grow with the steps.'
-    needed = run_bytes(job.plan, job.method)[0] // 2 * steps * n_runs
+    needed = run_bytes(job.plan, job.method, job.device)[0] // 2 * steps * n_runs
     refuse_above(needed, lambda: device_bytes(job.device), what, way_out)

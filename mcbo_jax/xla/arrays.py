@@ -124,6 +124,32 @@ def inverse(order: Array) -> Array:
     return jnp.zeros_like(order).at[order].set(lax.iota(order.dtype, len(order)), unique_indices=True)
 
 
+def take_distinct(rows: Array, index: AnyArray | tuple[AnyArray, ...]) -> Array:
+    """`rows[index]`, where no index repeats. Reverse mode then knows that no two of its additions collide."""
+    return rows.at[index].get(unique_indices=True)
+
+
+@jax.custom_jvp
+def take_repeated(rows: Array, index: Array) -> Array:
+    """`rows[index]`, with a reverse mode that adds in a fixed order, and takes len(rows) len(index) steps.
+
+    That of plain indexing is a scatter, and a GPU adds what collides in it in the order of arrival.
+    """
+    return rows[index]
+
+
+@take_repeated.defjvp
+def _take_repeated_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    rows, index = primals
+
+    @jax.checkpoint
+    def picked(index: Array) -> Array:
+        is_picked = index[:, None] == lax.iota(index.dtype, len(rows))
+        return jnp.where(by_row(is_picked, rows[None]), tangents[0], 0).sum(axis=1)
+
+    return rows[index], map_rows(picked, max(1, 2**20 // rows.size), index)
+
+
 def first_least(values: Array, axis: int) -> Array:
     """The argmin of non-negative floats, to within a relative error of about length / 2^23.
 

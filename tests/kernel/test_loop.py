@@ -1,19 +1,18 @@
 """The forms that an accelerator gets, run on the CPU against the CPU's own."""
 
 import functools
-import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from emulation import emulated_gpu
 from helpers import LOWER, UPPER, b, igd
 from hypothesis import given
 from hypothesis import strategies as st
 
 from mcbo_jax import MCBO, minimize
 from mcbo_jax.kernel import counters, loop
-from mcbo_jax.run import devices, job, programs
 from mcbo_jax.xla import platform
 
 pytestmark = pytest.mark.versioned
@@ -45,11 +44,8 @@ def test_control_flow(form, n):
 )
 def test_a_whole_solve_in_an_accelerators_forms(options, monkeypatch):
     options = {**options, "n_steps": 93, "record": lambda x, f: f.min(), "record_every": 4, "n_agents": 60}
-    gpu, advance, platforms = types.SimpleNamespace(platform="gpu", memory_stats=dict), loop.advance, []
-    with monkeypatch.context() as patch:
-        patch.setattr(job, "device_of", lambda *_: gpu)
-        for module in (devices, programs):
-            patch.setattr(module, "is_first_cpu", lambda *_: False)
+    advance, platforms = loop.advance, []
+    with emulated_gpu(), monkeypatch.context() as patch:
         patch.setattr(loop, "advance", lambda *a: platforms.append(platform._PLATFORM.get()) or advance(*a))
         wides = [minimize(b, LOWER, UPPER, key=key, **options) for key in range(7)]
     assert set(platforms) == {"gpu"}  # the one compiled loop ran, in those forms

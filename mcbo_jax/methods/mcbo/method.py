@@ -1,18 +1,20 @@
 """The published method, with batches, acceptance, penalties and constraints around its step."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from mcbo_jax.methods.base import Footprint, Front, Method, overrides
 from mcbo_jax.methods.context import Context, Facts
 from mcbo_jax.methods.mcbo.acceptance import RULES, Acceptance, feasibility_first, verdict
+from mcbo_jax.methods.mcbo.consensus import table_floats
 from mcbo_jax.methods.mcbo.options import Annealed, Repulsion, Smoothed, with_traced_parts
+from mcbo_jax.methods.mcbo.pruning import weight_order
 from mcbo_jax.methods.mcbo.repulsion import force, repel
 from mcbo_jax.methods.mcbo.step import NOISES, Dynamics, propose
 from mcbo_jax.methods.mcbo.subproblems import Custom, Norm, Scalarization
@@ -28,8 +30,9 @@ from mcbo_jax.problem.feasibility import (
     relaxed,
 )
 from mcbo_jax.problem.shapes import Indices, Number, Objectives, PerObjective, Positions, Scalar, Weights
-from mcbo_jax.xla.arrays import length
+from mcbo_jax.xla.arrays import greatest, length
 from mcbo_jax.xla.compiler import Effort
+from mcbo_jax.xla.platform import materialize
 from mcbo_jax.xla.random import Source
 from mcbo_jax.xla.streams import MCBOStream
 from mcbo_jax.xla.tracing import is_traced
@@ -134,14 +137,14 @@ class MCBO(Method[MCBOState]):
 
     def tell(self, state: MCBOState, new: Points, context: Context) -> MCBOState:
         batch, movers, _ = self._rows_of_step(state, context)
-        old, weights = state.agents.take(movers), state.weights[movers]
+        old, weights, new = state.agents.take(movers), state.weights[movers], materialize(new)
         moved, blend = self._accepted(old, self._penalized(new, context.box), weights, state, context)
         if isinstance(self.repulsion, Repulsion):
             weights = self._repelled(self.repulsion, weights, old, state.agents.take(batch), context)
         level = next_epsilon_level(state.epsilon_level, moved.violation)
         if self.batch_moves == "batch":
             moved, weights = state.agents.put(movers, moved), state.weights.at[movers].set(weights)
-        return MCBOState(moved, weights, jnp.minimum(state.lowest, new.f.min(axis=0)), level, blend)
+        return MCBOState(moved, weights, jnp.minimum(state.lowest, -greatest(-new.f, axis=0)), level, blend)
 
     def final_front(self, state: MCBOState, context: Context) -> Front:
         rounding = 1e-5 * jnp.abs(state.agents.f).max(axis=0)  # such as cos(pi / 2) in float32
@@ -164,13 +167,23 @@ class MCBO(Method[MCBOState]):
                 f"batch_size = {self.batch_size} is above n_agents = {n}. "
                 "Pass a smaller batch, or more agents."
             )
-        entries = n * ((self.batch_size or n) + 4 * facts.n_variables)
-        effort, width = Effort.SERIAL if n <= 512 else Effort.FULL, min(max(2**18 // entries, 1), 32)
+        voters, movers = self.batch_size or n, n_movers(self, n)
+        cpu_table, accelerator_table = table_floats(voters, movers)
         return (
             super()
             ._footprint_for(facts)
-            ._replace(proposals=n_movers(self, n), cpu_width=width, effort=effort)
+            ._replace(
+                proposals=movers,
+                cpu_table=cpu_table,
+                accelerator_table=accelerator_table,
+                cpu_width=min(max(2**18 // (n * (voters + 4 * facts.n_variables)), 1), 32),
+                effort=Effort.SERIAL if n <= 512 else Effort.FULL,
+            )
         )
+
+    def _loop_invariants(self, state: MCBOState) -> Indices | None:
+        """The order of the weights, unless they move or only a batch of them is used."""
+        return weight_order(state.weights) if self.repulsion is None and self.batch_moves == "all" else None
 
     def _specialized_for(self, facts: Facts) -> Self:
         method = with_traced_parts(self, facts, n_movers(self, facts.n_agents))
@@ -184,10 +197,7 @@ class MCBO(Method[MCBOState]):
 
     def _dynamics(self, context: Context) -> Dynamics:
         dtype = context.facts.dtype
-
-        def consensus(x: Positions, f: Objectives, weights: Weights, alpha: Array) -> Positions:
-            return context.by_rows(lambda w: self._subproblems(dtype).consensus(x, f, w, alpha), weights)
-
+        consensus = functools.partial(self._subproblems(dtype).consensus, context)
         alpha, lam, sigma = (value_at(v, context.step, dtype) for v in (self.alpha, self.lam, self.sigma))
         noise = self.noise if callable(self.noise) else NOISES[self.noise]
         return Dynamics(alpha, lam, sigma, self.dt, consensus, noise)
@@ -212,7 +222,7 @@ class MCBO(Method[MCBOState]):
         draws = context.source.uniform(MCBOStream.ACCEPTANCE, gain.shape, gain.dtype)
         share = feasibility_first(verdict(self.acceptance, gain, draws, context.step), was, now)
         if state.blend is None:
-            return old.replace(share, new), None
+            return old.replace(materialize(share), new), None
         blend = self._confined(old.x + share[:, None] * (new.x - old.x), context.box)
         return old.replace((context.step % 2 == 1) & (now <= was), new), blend
 

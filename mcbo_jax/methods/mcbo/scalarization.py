@@ -1,7 +1,8 @@
-"""The sub-problems G_p(x, w). Throughout `core`, `p=None` is the fast route for p = inf."""
+"""The sub-problems G_p(x, w). Throughout this folder, `p=None` is the fast route for p = inf."""
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
@@ -26,11 +27,25 @@ def norm(term: Callable[[Array, Array], Array], sizes: Array, v: Array, p: Array
         # Dividing by the largest term keeps every power in [0, 1], whatever p is.
         power = jnp.minimum(p, 1e30)
         unit = lax.stop_gradient(jnp.where(top > 0, top, 1))
-        top = unit * _power(fold(jnp.add, lambda a, b: _power(term(a, b) / unit, power), sizes, v), 1 / power)
+        top = unit * _power(
+            fold(jnp.add, lambda a, b: _power(_share(term(a, b), unit), power), sizes, v), 1 / power
+        )
     if p is not None or len(v) == 1:
         # Ending in a product would let the compiler fuse it into `G - min G`, which then misses 0.
         top = jnp.maximum(top, 0)
     return top
+
+
+@jax.custom_jvp
+def _share(part: Array, whole: Array) -> Array:
+    """part / whole, which is at most 1 and exactly 1 for the whole. `whole` is a constant to differentiation.
+
+    A GPU multiplies by the reciprocal, so a / a may miss 1. A large power of that is 0 or infinite.
+    """
+    return jnp.where(part < whole, jnp.minimum(part / whole, 1), 1)
+
+
+_share.defjvps(lambda tangent, _, part, whole: tangent / whole, None)
 
 
 def _power(base: Array, exponent: Array) -> Array:

@@ -1,5 +1,6 @@
 """G and the consensus, for the p-norm or for a user's own scalarization."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from mcbo_jax.methods.context import Context
 from mcbo_jax.methods.mcbo.consensus import consensus, finite_alpha
-from mcbo_jax.methods.mcbo.gibbs import gibbs_mean, gibbs_sums, huge, make_sample
+from mcbo_jax.methods.mcbo.gibbs import gibbs_mean, huge, make_sample, table_sums
 from mcbo_jax.methods.mcbo.scalarization import scalarize
 from mcbo_jax.problem.shapes import Objectives, Positions, Weights
 from mcbo_jax.xla.arrays import map_rows
@@ -23,8 +25,10 @@ class Norm(NamedTuple):
     def values(self, f: Objectives, weights: Weights) -> Array:
         return scalarize(f, weights, self.p)
 
-    def consensus(self, x: Positions, f: Objectives, weights: Weights, alpha: Array) -> Positions:
-        return consensus(x, f, weights, alpha, self.p)
+    def consensus(
+        self, context: Context, x: Positions, f: Objectives, weights: Weights, alpha: Array
+    ) -> Positions:
+        return consensus(x, f, weights, alpha, self.p, context.invariants, context.by_rows)
 
 
 class Custom(NamedTuple):
@@ -38,9 +42,11 @@ class Custom(NamedTuple):
     def values(self, f: Objectives, weights: Weights) -> Array:
         return _bounded(jax.vmap(self.g)(f, weights))
 
-    def consensus(self, x: Positions, f: Objectives, weights: Weights, alpha: Array) -> Positions:
+    def consensus(
+        self, context: Context, x: Positions, f: Objectives, weights: Weights, alpha: Array
+    ) -> Positions:
         masses = make_sample(x, f).masses
-        counts = masses[-1, :, None] > 0
+        counts = masses[:, -1:] > 0
 
         @jax.checkpoint
         def block(weights: Weights) -> Positions:
@@ -48,12 +54,12 @@ class Custom(NamedTuple):
             # Without the barrier, the compiler may compute G twice, and `G - min G` then misses 0.
             values = lax.optimization_barrier(jnp.where(counts, _bounded(table), huge(table)))
             best = lax.stop_gradient(values).min(axis=0)
-            return gibbs_mean(gibbs_sums(masses, values, best, finite_alpha(alpha, x)))
+            return gibbs_mean(table_sums(masses, values, best, finite_alpha(alpha, x)))
 
-        def in_blocks(entries: int) -> Callable[[], Positions]:
-            return lambda: map_rows(block, max(16, entries // f.size), weights)
+        def in_blocks(entries: int) -> Callable[[Weights], Positions]:
+            return functools.partial(map_rows, block, max(16, entries // f.size))
 
-        return on_cpu(in_blocks(2**20), in_blocks(2**27))
+        return context.by_rows(functools.partial(on_cpu, in_blocks(2**20), in_blocks(2**27)), weights)
 
 
 def _bounded(values: Array) -> Array:

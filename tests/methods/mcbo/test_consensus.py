@@ -1,17 +1,21 @@
 import functools
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import plain_consensus
+from emulation import emulated_gpu
+from helpers import LOWER, UPPER, b, plain_consensus
 from hypothesis import given
 from hypothesis import strategies as st
 
 import mcbo_jax as mcbo
-from mcbo_jax.methods.mcbo import consensus, gibbs, pruning, scalarization
+from mcbo_jax.methods.mcbo import consensus, gibbs, pruning, scalarization, streaming
 from mcbo_jax.methods.weights import even_weights
+from mcbo_jax.xla.platform import tracing_for
 
+pytestmark = pytest.mark.versioned
 ALPHAS = [0.0, 1.0, 300.0, 1e5, np.inf]
 
 
@@ -38,8 +42,36 @@ def test_equals_a_plain_loop(x64, p):
         np.testing.assert_allclose(found, plain_consensus(x, f, weights, alpha, p), atol=1e-9)
 
 
+@pytest.mark.parametrize("route", [streaming.tile_by_tile, streaming.in_one_reduction])
+@pytest.mark.parametrize(("n", "m", "p"), [(1, 2, None), (53, 2, None), (40, 3, 2.5), (21, 18, None)])
+def test_sums_without_a_table_equal_the_definition(x64, route, n, m, p):
+    both = jax.jit(lambda *operands: (route(*operands, p), gibbs.stored_sums(*operands, p)))
+    v = scalarization.factors(even_weights(19, m), p).T
+    for kind in ("spread", "front", "ties", "duplicates", "signs"):
+        x, f = cloud(n, m, kind)
+        f[1::9] = np.nan
+        for alpha in ALPHAS:
+            for found, expected in zip(*both(gibbs.make_sample(x, f), v, min(alpha, 1e308))):
+                np.testing.assert_allclose(found, expected, atol=1e-9, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("method", "sorts"), [(mcbo.MCBO(), 1), (mcbo.MCBO(repulsion="morse"), 2)])
+def test_weights_that_do_not_move_are_not_sorted_in_a_step(method, sorts):
+    def solve():
+        return mcbo.minimize(b, LOWER, UPPER, method=method, n_agents=9000, n_steps=7).x
+
+    def in_steps(jaxpr, is_step=False):
+        for equation in jaxpr.eqns:
+            yield is_step and equation.primitive.name == "sort"
+            for inner in jax.extend.core.jaxprs_in_params(equation.params):
+                yield from in_steps(inner, is_step or equation.params.get("length") == 7)
+
+    with emulated_gpu():
+        assert sum(in_steps(jax.make_jaxpr(solve)().jaxpr)) == sorts
+
+
 @pytest.mark.parametrize(
-    ("m", "p", "side_by_side"), [(2, None, 0), (2, 2.0, 2**16), (3, None, 2**20), (5, 1.0, 0), (1, None, 0)]
+    ("m", "p", "side_by_side"), [(2, None, 0), (2, 2.0, 2**14), (3, None, 2**20), (5, 1.0, 0), (1, None, 0)]
 )
 def test_pruned_equals_dense(x64, m, p, side_by_side):
     @jax.jit
@@ -50,7 +82,8 @@ def test_pruned_equals_dense(x64, m, p, side_by_side):
             if side_by_side
             else pruning.pruned
         )
-        return walk(*operands), consensus.in_blocks(*operands, entries=2**30)
+        with tracing_for("gpu" if side_by_side else "cpu"):
+            return walk(*operands), consensus.in_blocks(gibbs.stored_sums, 2**30, *operands)
 
     for kind in ("spread", "front", "ties", "duplicates", "signs"):
         x, f = cloud(1301, m, kind)
