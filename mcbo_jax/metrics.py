@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 
 from mcbo_jax.gradients.volume import volume
 from mcbo_jax.results.result import Result, costs
-from mcbo_jax.xla.arrays import fold, length, map_rows
+from mcbo_jax.xla.arrays import fold, length, map_rows, take_repeated
 from mcbo_jax.xla.tracing import AnyArray, is_traced, namespace
 
 __all__ = ["err2", "gd", "hypervolume", "igd", "igd_plus"]
@@ -195,7 +195,9 @@ def _mean_distance(f: Array, reference: Array, *, inverted: bool, plus: bool) ->
         return jnp.where(answers, squared, jnp.inf).argmin(axis=1)
 
     partner = map_rows(nearest, max(1, 2**22 // len(theirs)), lax.stop_gradient(ours))
-    mean = jnp.where(asks, length(gap(ours, theirs[partner]))[:, 0], 0).sum() / jnp.maximum(asks.sum(), 1)
+    mean = jnp.where(asks, length(gap(ours, take_repeated(theirs, partner)))[:, 0], 0).sum() / jnp.maximum(
+        asks.sum(), 1
+    )
     return jnp.where(asks.any() & answers.any(), mean, jnp.inf)
 
 

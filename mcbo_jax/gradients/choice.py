@@ -69,10 +69,8 @@ class Patch(NamedTuple):
 
     def fit(self, offsets: Array, values: Array) -> tuple[Array, Array]:
         """The slopes, (m - 1, k), of a weighted quadratic fit to each column, and the variance left."""
-        pairs = np.array(list(itertools.combinations_with_replacement(range(offsets.shape[1]), 2))).T
-        features = jnp.column_stack(
-            [jnp.ones_like(offsets[:, 0]), offsets, offsets[:, pairs[0]] * offsets[:, pairs[1]]]
-        )
+        pairs = [a * b for a, b in itertools.combinations_with_replacement(offsets.T, 2)]
+        features = jnp.column_stack([jnp.ones_like(offsets[:, 0]), offsets, *pairs])
         weights, values = self.weights(offsets), jnp.where(self.counts[:, None], values - values[self.row], 0)
         weighted = features.T * weights
         gram = product(weighted, features) + 1e-4 * jnp.eye(features.shape[1], dtype=weights.dtype)

@@ -1,5 +1,6 @@
 """Why a derivative may not be trusted, and how the user hears of it, also under `jit`."""
 
+import contextlib
 import enum
 import functools
 import warnings
@@ -11,6 +12,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from mcbo_jax.xla.placement import can_call_back
 from mcbo_jax.xla.tracing import AnyArray, PyTree, is_traced
 
 _TOLERATED = 0.02  # the share of the rows that may lack a derivative without a warning
@@ -68,8 +70,9 @@ ADVICE = {
 
 
 _UNCHECKED = (
-    "A program that is exported, or lowered for another platform, cannot warn where its gradient through the "
-    "solver is not to be trusted. Return the masks of diagnose from it, and look at those."
+    "A program that is exported, or lowered for another platform, or run with a JAX_PLATFORMS that lacks "
+    "cpu, cannot warn where its gradient through the solver is not to be trusted. "
+    "Return the masks of diagnose from it, and look at those."
 )
 
 
@@ -109,10 +112,11 @@ def _is_switched_off() -> bool:
 
 def _lowered_warning(context: PyTree, flags: PyTree, *, messages: tuple[str, ...]) -> PyTree:
     """A callback, unless the program is exported or lowered for another platform, which allows none."""
-    module = context.module_context
-    platform = getattr(module.get_backend(optional=True), "platform", None)
+    module, platform = context.module_context, None
+    with contextlib.suppress(RuntimeError):  # the platform is not on this machine
+        platform = getattr(module.get_backend(optional=True), "platform", None)
     is_here = set(module.platforms) <= ({"cuda", "rocm"} if platform == "gpu" else {platform})
-    if module.lowering_parameters.for_export or not is_here:
+    if module.lowering_parameters.for_export or not is_here or not can_call_back():
         warnings.warn(_UNCHECKED, GradientWarning, stacklevel=2)
         return []
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from mcbo_jax.gradients import choice, surface
 from mcbo_jax.methods.auto.archive import HALF_SIDE, is_near, stretched_curve
 from mcbo_jax.problem.shapes import Mask
-from mcbo_jax.xla.arrays import inverse, length, product
+from mcbo_jax.xla.arrays import inverse, length, product, take_distinct
 
 _GAP, _WIDE = 0.05, 4  # a gap spans this much of the frame, and so many times the spacing beside it
 
@@ -65,7 +65,7 @@ def _gaps(u: Array, counts: Mask) -> Mask:
 def _along_curve(u: Array, du: Array, way: Array, counts: Mask, centre: tuple[Array, Array] | None) -> Array:
     """Each row keeps its share of the curve's length, in the coordinates of `archive.coordinates`."""
     order = _order(u, counts)
-    u, du, way, counts = u[order], du[order], way[order], counts[order]
+    u, du, way, counts = (take_distinct(rows, order) for rows in (u, du, way, counts))
     middle, d_middle = centre or (None, None)
     is_measured = counts[1:] & ~_gaps(u, counts)
 
@@ -85,7 +85,7 @@ def _along_curve(u: Array, du: Array, way: Array, counts: Mask, centre: tuple[Ar
     owed = reached / jnp.where(reached[-1] > 0, reached[-1], 1) * change[-1] - change
     seen = way if middle is None else jax.jvp(lambda u: stretched_curve(u, middle), (u,), (way,))[1]
     speed, moves = length(seen)[:, 0] * jnp.sign(way[:, 0] - way[:, 1]), counts & (length(way)[:, 0] > 0.05)
-    return jnp.where(moves, owed / jnp.where(moves, speed, 1), 0)[inverse(order)]
+    return take_distinct(jnp.where(moves, owed / jnp.where(moves, speed, 1), 0), inverse(order))
 
 
 def _cut_lengths(points: Array, middle: Array) -> Array:

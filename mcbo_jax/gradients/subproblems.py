@@ -48,10 +48,15 @@ class EndRows(NamedTuple):
 
     def follow(self, exact: Array, change: Array) -> Normalization:
         """The frame's change, as the exact ends stretch it. The returned ones are a little off."""
-        (ideal, extent), columns = self.frame, np.arange(len(self.best))
-        low, size = exact[self.best, columns], exact[self.worst, columns] - exact[self.best, columns]
-        apart, lowest_change = size > 0.1 * extent, change[self.best, columns]
-        rate = jnp.where(apart, change[self.worst, columns] - lowest_change, 0) / jnp.where(apart, size, 1)
+
+        def at(rows: Array, values: Array) -> Array:
+            """Each column's entry in its row. An index would become a scatter in reverse mode."""
+            return jnp.where(np.arange(len(values))[:, None] == rows, values, 0).sum(axis=0)
+
+        (ideal, extent), low, lowest_change = self.frame, at(self.best, exact), at(self.best, change)
+        size = at(self.worst, exact) - low
+        apart = size > 0.1 * extent
+        rate = jnp.where(apart, at(self.worst, change) - lowest_change, 0) / jnp.where(apart, size, 1)
         return Normalization(lowest_change + (ideal - low) * rate, extent * rate)
 
 

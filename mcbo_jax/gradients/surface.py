@@ -12,7 +12,7 @@ from jax import Array
 
 from mcbo_jax.gradients.choice import across, places_of
 from mcbo_jax.problem.shapes import Indices, Mask
-from mcbo_jax.xla.arrays import product, squared_distances
+from mcbo_jax.xla.arrays import product, squared_distances, take_distinct
 
 _SAMPLE, _BUMPS, _SCOUTS = 128, 32, 16  # rows that stand for the front; the last for each dimension of it
 _BEYOND, _BUMP_WIDTH = 2.0, 2.0  # in spacings
@@ -55,7 +55,7 @@ def even_flow(u: Array, du: Array, answers: Array, counts: Mask, n: int) -> Arra
     duals = jnp.linalg.solve(product(tangents, jnp.swapaxes(tangents, 1, 2)), tangents)
     stretch = product(jnp.swapaxes(slopes, 1, 2), duals)  # (i, j, m)
     by_flow = product(basis[rows].T, (stretch[:, :, None] * tangents).sum(axis=3)).reshape(len(rows), -1)
-    rising = du[rows] - product(velocity[rows, None], tangents)[:, 0]
+    rising = take_distinct(du, rows) - product(take_distinct(velocity, rows)[:, None], tangents)[:, 0]
     by_itself = (stretch * rising).sum(axis=(1, 2))
 
     # In a direction in which a row cannot slide, the flow must be the row's own velocity.

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mcbo_jax.xla.arrays import fold, map_rows
+from mcbo_jax.xla.arrays import fold, map_rows, take_distinct, take_repeated
 
 _WORK, _RAYS = 2**25, (2**13, 2**17)  # comparisons in an estimate, and the least and the most rays
 _TABLE = 2**20  # entries that are held at once
@@ -22,7 +22,7 @@ def volume(f: Array, ref: Array) -> Array:
         return sides[sides.argmax(), 0]
     if m > 3:
         return _estimate(sides)
-    sides = sides[jnp.lexsort(-sides.T[::-1])]
+    sides = take_distinct(sides, jnp.lexsort(-sides.T[::-1]))
     return _area(sides[:, 0], sides[:, 1]) if m == 2 else _by_slices(sides)
 
 
@@ -31,14 +31,17 @@ def _area(widths: Array, heights: Array) -> Array:
     heights = jnp.pad(heights, (1, 0))
     highest = lax.cummax(lax.stop_gradient(heights))
     # Each step of the staircase belongs to one point, so that equal points do not share a derivative.
-    owner = lax.cummax(jnp.where(jnp.append(True, highest[1:] > highest[:-1]), jnp.arange(len(heights)), 0))
-    return (widths * jnp.diff(heights[owner])).sum()
+    is_step, own = highest[1:] > highest[:-1], jnp.arange(len(heights))
+    previous = lax.cummax(jnp.where(jnp.append(True, is_step), own, 0))[:-1]
+    # A point that is no step looks up its own height, so that no height is looked up twice.
+    below = take_distinct(jnp.tile(heights, 2), jnp.where(is_step, previous, len(heights) + own[1:]))
+    return (widths * (heights[1:] - below)).sum()
 
 
 def _by_slices(sides: Array) -> Array:
     """The sum over the slices between successive depths, each with the area of the boxes that cross it."""
     order = jnp.argsort(-sides[:, 2], stable=True)
-    rank, thickness = jnp.argsort(order), -jnp.diff(jnp.pad(sides[order, 2], (0, 1)))
+    rank, thickness = jnp.argsort(order), -jnp.diff(jnp.pad(take_distinct(sides[:, 2], order), (0, 1)))
 
     @jax.checkpoint
     def areas(slices: Array) -> Array:
@@ -72,7 +75,11 @@ def _estimate(sides: Array) -> Array:
 
     box, top, overlap = map_rows(furthest, max(1, _TABLE // n), points)
     top, overlap = jnp.where(top > 0, top, 1), jnp.where(top > 0, overlap, 1)
-    return volumes[-1] * (((sides[box] / points).min(axis=1) / top) ** m / overlap).mean() * unit.prod()
+    return (
+        volumes[-1]
+        * (((take_repeated(sides, box) / points).min(axis=1) / top) ** m / overlap).mean()
+        * unit.prod()
+    )
 
 
 def _even_draws(count: int, size: int, dtype: np.dtype) -> Array:

@@ -19,6 +19,8 @@ from mcbo_jax.problem.layout import Layout
 from mcbo_jax.problem.outputs import Reader
 from mcbo_jax.problem.problem import Problem
 from mcbo_jax.problem.rules import forbidden_rows, python_rule
+from mcbo_jax.xla.compiler import setting
+from mcbo_jax.xla.placement import can_call_back
 from mcbo_jax.xla.tracing import AnyArray, is_traced
 
 
@@ -116,6 +118,12 @@ def make_callback(problem: Problem, layout: Layout, args: Arguments, probe: AnyA
 
     Unless the problem states its shapes, one call finds them.
     """
+    if not can_call_back():
+        platforms = setting("jax_platforms")
+        raise ValueError(
+            f"Under jit or vmap, a host objective needs a CPU device, which JAX_PLATFORMS={platforms} "
+            f"leaves out. Set JAX_PLATFORMS={platforms},cpu, or solve outside the transformation."
+        )
     numbers, merge = split_numbers(args)
     like = batches.failures(0, problem.n_outputs) if problem.n_outputs and not problem.has_aux else None
     if like is None and not is_traced(probe):

@@ -17,7 +17,7 @@ import numpy as np
 
 from mcbo_jax.xla.fingerprint import constants, fingerprint
 
-TESTED_VERSIONS = ("0.10.2", "0.12.1", "0.12.2")  # those that CI has run
+TESTED_VERSIONS = ("0.10.2", "0.11.2", "0.12.1", "0.12.2")  # those that CI has run
 
 
 class Contents(NamedTuple):

@@ -27,6 +27,11 @@ def first_cpu() -> Device:
         return default_device()
 
 
+def can_call_back() -> bool:
+    """Whether a program can call Python. JAX hands a callback its arrays on a CPU device."""
+    return first_cpu().platform == "cpu"
+
+
 def callers_mesh() -> Mesh | None:
     """The mesh that `jax.set_mesh` has set. Under a transformation JAX does not tell it, and it is None."""
     with contextlib.suppress(ValueError):

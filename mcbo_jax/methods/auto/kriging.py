@@ -107,7 +107,9 @@ def fitted(
         pull = w * slope
         by_feature = (pull.sum(axis=1)[:, None] * z**2 - z * product(pull, z)).sum(axis=0)
         by_nugget = (w * eye).sum() * jnp.exp(at.logs[d]) / 2
-        gradient = jnp.zeros_like(at.logs).at[owners].add(by_feature).at[d].set(by_nugget)
+        gradient = jnp.append(
+            jnp.where(owners == np.arange(d)[:, None], by_feature, 0).sum(axis=1), by_nugget
+        )
         gradient = jnp.nan_to_num(gradient) - (at.logs - mode) / prior_variance
         size = jnp.abs(at.strides) * jnp.where(gradient * at.strides > 0, _GROWTH, _SHRINKAGE)
         size = jnp.clip(size, _LEAST_STRIDE, _MOST_STRIDE)
