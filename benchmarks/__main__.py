@@ -6,9 +6,10 @@ import sys
 import jax
 
 from benchmarks import quick, tables
+from benchmarks.device import command
 from benchmarks.harness import results, runner
 from benchmarks.harness.section import all_sections
-from benchmarks.tables import speed, targets
+from benchmarks.tables import targets
 
 
 def listing(sections, machine):
@@ -19,12 +20,7 @@ def listing(sections, machine):
 
 
 def renew(chosen, machine):
-    """The device's table comes first, so that its sender need not wait for the rest."""
-    failed = []
-    if first := [section for section in chosen if section.name == "device"]:
-        failed = runner.renew(first, machine)
-        print("" if failed else f"\n{speed.device()}\n", flush=True)
-    failed += runner.renew([section for section in chosen if section not in first], machine)
+    failed = runner.renew(chosen, machine)
     tables.write()
     if failed:
         print(f"These failed, and keep their earlier results: {', '.join(failed)}.")
@@ -33,7 +29,10 @@ def renew(chosen, machine):
 
 def main():
     jax.config.update("jax_platforms", "cpu")  # an accelerator is for the processes that measure
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    if sys.argv[1:2] == ["device"]:
+        return command.main(sys.argv[2:])
+    epilog = "`python -m benchmarks device` times an accelerator, and has options of its own."
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__, epilog=epilog)
     parser.add_argument("names", nargs="*", metavar="section", help="measure these again, and no others")
     modes = parser.add_mutually_exclusive_group()
     modes.add_argument("--quick", action="store_true", help="compare some cases with the stored results")
@@ -52,9 +51,7 @@ def main():
         return listing(chosen, machine)
     wanted = [section for section in chosen if options.names or options.quick or runner.due(section, machine)]
     if lacking := sorted({module for section in wanted for module in section.lacks}):
-        parser.error(
-            f"this needs {', '.join(lacking)}. Use `make figures`, or name only the section `device`"
-        )
+        parser.error(f"this needs {', '.join(lacking)}. Use `make figures`")
     if options.quick:
         return 0 if quick.run(chosen, machine) else 1
     for name in options.names:

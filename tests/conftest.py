@@ -1,8 +1,10 @@
+import contextlib
 import gc
 import os
 import sys
 from pathlib import Path
 
+import emulation
 import jax
 import jaxlib
 import matplotlib
@@ -31,7 +33,7 @@ jax.config.update("jax_compilation_cache_dir", CACHE["JAX_COMPILATION_CACHE_DIR"
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 # For the same reason, every program is compiled as the small ones are anyway.
 FLAGS = options(Effort.LEAST) | {"xla_backend_optimization_level": 1}
-os.environ["XLA_FLAGS"] = " ".join(f"--{k}={str(v).lower()}" for k, v in FLAGS.items())
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers and children share a GPU
 os.environ["MCBO_JAX_CACHE"] = str(ROOT / ".jax_cache" / "programs")
 jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's deep stacks slow the lowering
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
@@ -84,7 +86,26 @@ def unoptimized_gradients(request):
     jax.config.update("jax_disable_most_optimizations", before)
 
 
+def pytest_configure(config):
+    if config.option.markexpr != "device":  # those tests compile as for a user
+        os.environ["XLA_FLAGS"] = " ".join(f"--{k}={str(v).lower()}" for k, v in FLAGS.items())
+
+
+def pytest_ignore_collect(collection_path, config):
+    """`-m device` needs none of the libraries that the other files import."""
+    if config.option.markexpr == "device" and collection_path.is_file():
+        return collection_path.name != "test_device.py"
+    return None
+
+
+@pytest.fixture(autouse=True)
+def gpu_arithmetic(request):
+    with emulation.gpu_arithmetic() if request.config.option.gpu_arithmetic else contextlib.nullcontext():
+        yield
+
+
 def pytest_addoption(parser):
+    parser.addoption("--gpu-arithmetic", action="store_true", help="divide and scatter as a GPU does")
     parser.addoption(
         "--other-keys", type=int, default=0, help="run each test this many times, with other keys"
     )

@@ -5,19 +5,22 @@ import inspect
 import re
 import shutil
 import sys
+import time
 
 import numpy as np
 import pytest
+from helpers import plain_consensus, python
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import quick, tables
+from benchmarks.device import command, rows
 from benchmarks.harness import results, runner
 from benchmarks.harness.fingerprint import fingerprint
 from benchmarks.harness.measure import ROOT
 from benchmarks.harness.section import all_sections, sections_of
-from benchmarks.peers import store
-from benchmarks.tables import pictures, scores, targets, text
+from benchmarks.peers import plain, store
+from benchmarks.tables import devices, pictures, scores, targets, text
 
 SECTIONS = all_sections()
 MACHINE = runner.Machine("cpu", 1, "0")
@@ -60,7 +63,7 @@ def test_every_section_takes_its_cases():
 def test_the_targets_and_the_plots_can_be_had_from_the_data(tmp_path):
     said = targets.report()
     assert "| met | maf, ours, mean ratio |" in said or "| MISSED | maf, ours, mean ratio |" in said
-    assert "| none |" not in said
+    assert all("H100" in line for line in said.splitlines() if "| none |" in line or "unmeasured" in line)
     assert [targets.Target("", value, most=2).is_met for value in (2, 2.1, np.nan)] == [True, False, False]
     pictures.draw(folder=tmp_path)
     assert {path.stem for path in tmp_path.glob("*.png")} == {"summary", "coco", "budgets", "widths"}
@@ -129,6 +132,50 @@ def test_a_run_goes_on_after_a_crash_and_measures_only_what_is_due(toy, tmp_path
     runner.expire(squares, tmp_path)
     assert runner.due(squares, MACHINE, tmp_path) == ["a", "b", "c"]
     assert results.values("squares", tmp_path) == {"a": {"square": 1}, "b": {"square": 4}, "c": {"square": 9}}
+
+
+def test_the_device_benchmark_keeps_each_row_and_goes_on_after_a_crash(toy, tmp_path, monkeypatch):
+    monkeypatch.setattr(devices, "FOLDER", folder := tmp_path / "devices")
+    folder.mkdir()
+    (tmp_path / "fatal").touch()
+
+    def missing(rows, machine, name, seconds=600):
+        return command.measure(
+            toy["squares"], rows, machine, command.variant(name), time.monotonic() + seconds, folder
+        )
+
+    card = MACHINE._replace(device="NVIDIA H100")
+    assert missing("abc", card, "default") == ["b"]
+    assert missing("a", card, "loop_graphs") == missing("c", MACHINE, "default") == []
+    assert missing("ac", MACHINE, "default", seconds=0.01) == ["a", "c"]
+    one, nine = {"a": {"square": 1}}, {"c": {"square": 9}}
+    assert devices.by_machine() == {str(MACHINE): nine, str(card): one | nine, f"{card}, loop_graphs": one}
+    assert "and on NVIDIA H100." in " ".join(devices.where().split())
+
+
+@pytest.mark.versioned
+def test_xla_knows_the_flags_of_every_variant():
+    """A flag that it does not know is fatal."""
+    flags = " ".join(added.get("XLA_FLAGS", "") for added in command.VARIANTS.values())
+    python("import jax; jax.numpy.ones(2) + 1", command.variant(f"all={flags}")[1])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("is_cpu", [True, False])
+def test_the_rows_of_the_device_benchmark_run_at_a_small_size(is_cpu, monkeypatch):
+    monkeypatch.setattr(rows, "is_cpu", lambda: is_cpu)
+    monkeypatch.setattr(rows, "_MOST_FOR_A_WHOLE_STEP", 128)
+    found = [rows.published_step(rows.P1, rows.GREEDY, n, 200) for n in (128, 256)]
+    found.append(rows.many_runs(rows.P1, rows.GREEDY, 10, 2, (1,)))
+    assert all(row["plain"] > 0 and {"ours", "compiling"} < set(row) for row in found)
+
+
+def test_plain_jax_computes_the_same_consensus():
+    rng = np.random.default_rng(0)
+    x, f, weights = rng.random((32, 3)), rng.random((32, 2)), plain.line_weights(32)
+    for form in ({}, {"block": 8, "transposed": True}):
+        found = plain.consensus(x, f, weights, alpha=30.0, **form)
+        np.testing.assert_allclose(found, plain_consensus(x, f, weights, 30.0), atol=1e-5)
 
 
 def test_a_section_is_due_for_its_own_code_alone(toy, tmp_path):

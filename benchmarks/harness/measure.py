@@ -31,11 +31,17 @@ print(int(status["VmHWM"].split()[0]) / 2**20)
 """
 
 
-def in_new_process(code, peak=False, cache=None):
-    """The numbers on a script's last line; with `peak`, followed by its peak resident memory in GiB (Linux)."""
+def last_lines(code, count, cache=None):
+    """What a script prints last, in a new process that has no compilation cache but the one that is given."""
     env = {name: value for name, value in os.environ.items() if "_CACHE_" not in name}
     if cache is not None:
         env["MCBO_JAX_CACHE"] = cache
-    command = [sys.executable, "-c", code + _PEAK * peak]
+    command = [sys.executable, "-c", code]
     done = subprocess.run(command, env=env, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True)
-    return [float(word) for line in done.stdout.splitlines()[-1 - peak :] for word in line.split()]
+    return done.stdout.splitlines()[-count:]
+
+
+def in_new_process(code, peak=False, cache=None):
+    """The numbers on a script's last line; with `peak`, followed by its peak resident memory in GiB (Linux)."""
+    lines = last_lines(code + _PEAK * peak, 1 + peak, cache)
+    return [float(word) for line in lines for word in line.split()]

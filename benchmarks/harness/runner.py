@@ -72,7 +72,7 @@ def measure(work, machine, receive):
     def on_a_free_core(section, cases):
         core = free.get()
         try:
-            return _succeeds(section, cases, core, receive)
+            return in_a_worker(section, cases, core, receive)
         finally:
             free.put(core)
 
@@ -80,7 +80,7 @@ def measure(work, machine, receive):
     shared, alone = ([job for job in batches if job[0].timed == timed] for timed in (False, True))
     with ThreadPoolExecutor(count) as pool:
         outcomes = list(pool.map(lambda job: on_a_free_core(*job), shared))
-    outcomes += [_succeeds(*job, "", receive) for job in alone]
+    outcomes += [in_a_worker(*job, "", receive) for job in alone]
     return sorted({section.name for (section, _), is_done in zip(shared + alone, outcomes) if not is_done})
 
 
@@ -89,16 +89,19 @@ def _batches(cases, most):
     return [cases[i : i + size] for i in range(0, len(cases), size)]
 
 
-def _succeeds(section, cases, core, receive):
+def in_a_worker(section, cases, core, receive, env=ENVIRONMENT, limit=threading.TIMEOUT_MAX):
+    """Whether one new process measured them all. It is killed after `limit` seconds."""
     arguments = [section.measure.__module__, section.name, core, *cases]
     command = [sys.executable, "-m", "benchmarks.harness.worker", *arguments]
     with tempfile.TemporaryFile("w+", errors="replace") as log:
-        with subprocess.Popen(
-            command, cwd=ROOT, env=ENVIRONMENT, stdout=subprocess.PIPE, stderr=log
-        ) as child:
+        with subprocess.Popen(command, cwd=ROOT, env=env, stdout=subprocess.PIPE, stderr=log) as child:
+            timer = threading.Timer(limit, child.kill)
+            timer.daemon = True
+            timer.start()
             for case, value, seconds in map(json.loads, child.stdout):
                 receive(section, case, value, seconds)
                 print(f"{section.name}, {case}: {seconds:.0f} s", flush=True)
+        timer.cancel()
         if child.returncode:
             log.seek(0)
             print(f"{section.name} failed with code {child.returncode}:\n{log.read()[-2000:]}", flush=True)

@@ -8,6 +8,7 @@ import moocore
 import numpy as np
 import torch
 from evomo import algorithms
+from evomo.problems.numerical import DTLZ1
 from evomo.workflows import UnifiedWorkflow
 from evox.core import Problem
 from evox.workflows import StdWorkflow
@@ -22,6 +23,7 @@ SPECIALISTS = {
 }
 FOR_CONSTRAINTS = ("NSGA2",)  # the only one of its methods that takes them
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+_array = functools.partial(torch.tensor, dtype=torch.float32, device=DEVICE)
 _MOST_EAGER = 1000  # agents, for the errors. With more, compiling takes less time than it saves
 
 
@@ -74,17 +76,21 @@ class _Rows(Problem):
         return self.rows(x)
 
 
-def _started(peer, make, n):
-    """The workflow on a problem of `wide` after its first sample, and the front."""
+def _started(peer, problem, lower, upper, n, m):
+    """The workflow after its first sample. `problem` makes the problem, once the device is set."""
     torch.manual_seed(0)
     torch.set_default_device(DEVICE)
-    array = functools.partial(torch.tensor, dtype=torch.float32)
-    rows, lower, upper, front = make(torch, array)
-    algorithm = getattr(algorithms, peer)(pop_size=n, n_objs=2, lb=array(lower), ub=array(upper))
-    workflow = StdWorkflow(algorithm, _Rows(rows), device=DEVICE)
+    algorithm = getattr(algorithms, peer)(pop_size=n, n_objs=m, lb=_array(lower), ub=_array(upper))
+    workflow = StdWorkflow(algorithm, problem(), device=DEVICE)
     workflow.init_step()
     torch.compiler.reset()
-    return workflow, front
+    return workflow
+
+
+def _started_on_wide(peer, make, n):
+    """That on a problem of `wide`, and the front."""
+    rows, lower, upper, front = make(torch, _array)
+    return _started(peer, lambda: _Rows(rows), lower, upper, n, 2), front
 
 
 def _seconds_a_step(step, count):
@@ -97,19 +103,31 @@ def _seconds_a_step(step, count):
     return (time.perf_counter() - start) / count
 
 
-def step_time(peer, make, n):
+def _compiled_step_time(workflow):
     """Under `torch.compile`, which each of these methods gains from. The least of three, after the first steps."""
-    step = torch.compile(_started(peer, make, n)[0].step)
+    step = torch.compile(workflow.step)
     _seconds_a_step(step, 2)
     first = _seconds_a_step(step, 1)
     return min(first, *(_seconds_a_step(step, int(np.clip(0.3 / first, 1, 30))) for _ in range(2)))
+
+
+def step_time(peer, make, n):
+    return _compiled_step_time(_started_on_wide(peer, make, n)[0])
+
+
+def dtlz1_step_time(peer, n, d):
+    """On its own DTLZ1 with three objectives, or None if it runs out of memory."""
+    try:
+        return _compiled_step_time(_started(peer, lambda: DTLZ1(d, 3), np.zeros(d), np.ones(d), n, 3))
+    except torch.OutOfMemoryError:
+        return None
 
 
 def swarm_error(peer, make, n):
     """IGD+ after 100 steps."""
 
     def compute():
-        workflow, front = _started(peer, make, n)
+        workflow, front = _started_on_wide(peer, make, n)
         _seconds_a_step(torch.compile(workflow.step) if n > _MOST_EAGER else workflow.step, STEPS)
         f = workflow.algorithm.fit.cpu().numpy().astype(float)
         return moocore.igd_plus(f[np.isfinite(f).all(axis=1)], ref=front)

@@ -21,9 +21,13 @@ def filled(text):
     return BLOCK.sub(block, text)
 
 
+def write_pages():
+    for page in PAGES:
+        page.write_text(filled(page.read_text()))
+
+
 def write():
     from . import pictures
 
-    for page in PAGES:
-        page.write_text(filled(page.read_text()))
+    write_pages()
     pictures.draw()

@@ -127,33 +127,12 @@ def evomo():
     return table(" | ".join(["agents | ours", *found["1,000"]["peers"]]), rows)
 
 
-def published():
-    runs = values("plain_runs")
-    work = runs | {f"a step on {name}": t for name, t in values("plain_steps").items()}
-    work["a new process that solves Problem 1 once"] = values("plain_start")["all"]
-    threads, numpy = (listed(duration(t[way]) for t in runs.values()) for way in ("threads", "numpy"))
-    return table(
-        "work | ours | plain JAX | speed-up",
-        [
-            [name, duration(t["ours"]), duration(t["plain"]), _gain(t["plain"], t["ours"])]
-            for name, t in work.items()
-        ],
-        "Part of the gain in the first two rows is that chunks of runs go to all cores: given threads too, plain JAX "
-        f"takes {threads}. Plain NumPy would take {numpy}, by the time of one run.",
+def plain_start():
+    t = values("plain_start")["all"]
+    return paragraph(
+        f"Section `plain_start`: a new process that solves Problem 1 once takes {duration(t['ours'])}, and "
+        f"{duration(t['plain'])} in plain JAX."
     )
-
-
-def device():
-    found = values("device")
-    columns = [
-        [*map(duration, run["steps"].values()), number(run["runs"])]
-        + [number(run["agreement"]["step"], 2), f"{run['agreement']['runs']:.2f}"]
-        for run in found.values()
-    ]
-    labels = [f"a step at N = {int(n):,}" for n in found["MCBO()"]["steps"]]
-    labels += ["runs a second", "distance from the CPU's values after a step", "median IGD over the CPU's"]
-    header = " | ".join([load("device")["MCBO()"]["machine"], *(f"`{method}`" for method in found)])
-    return table(header, zip(labels, *columns))
 
 
 def devices():
@@ -188,13 +167,14 @@ def memory():
 
 
 def launches():
-    def cells(cost):
-        return [number(cost["launches"]), f"{cost['waits']:.1f}"] if cost else ["", ""]
+    def cells(ways):
+        counts = [f"{number(cost['launches'])}; {cost['waits']:.1f}" for cost in (ways["jit"], ways["plain"])]
+        return *counts, *(number(ways["plain"][size] / 1e6, 2) for size in ("written", "largest"))
 
     found = values("launches")
     return table(
-        "solve | launches under `jit` | waits | launches in a plain call | waits",
-        [[name, *cells(ways["jit"]), *cells(ways.get("plain"))] for name, ways in found.items()],
+        "solve | launches; waits under `jit` | in a plain call | MB written | the largest array, MB",
+        [[name, *cells(ways)] for name, ways in found.items()],
         "For a million agents and three objectives, XLA estimates "
         f"{found['`AutoMCBO`, N = 10^6, m = 3']['plain']['GiB']:.2f} GiB of device memory.",
     )

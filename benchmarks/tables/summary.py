@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.harness.results import values
 
-from . import scores
+from . import devices, scores
 from .text import bullets, factor, geometric_mean, listed, number, table
 
 TUNED_POLICIES = 6  # the first tasks of the section
@@ -75,6 +75,7 @@ def headlines():
         f"NSGA-II, and {gains['a warm solve (pygmo)']} times as fast as pygmo's. 200 such runs are "
         f"{gains['200 runs (pygmo)']} times as fast as pygmo's on one core. After an edit of a JAX objective, a whole "
         f"script answers {gains['a script after an edit (pymoo)']} times as fast as pymoo's.",
+        devices.paper_runs(),
         f"On 12 unseen problems, IGD is {scores.mean_ratio('unseen', floor=0):.2f} times that of the best of five peers, "
         f"in the geometric mean. On MaF and LSMOP, IGD+ is {scores.mean_ratio('maf'):.2f} and "
         f"{scores.mean_ratio('lsmop'):.2f} times that of EvoMO's best specialist. Those two were used in tuning.",

@@ -1,12 +1,13 @@
 """The targets that the project has set itself, against the stored results."""
 
+import collections
 from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.harness.results import values
 
-from . import scores
+from . import devices, scores
 from .text import number, table
 
 
@@ -132,24 +133,44 @@ def speed():
     for name, t in values("first_answer").items():
         for way, most in zip(("edited", "first"), (0.7, 1.5) if "JAX" in name else (1, 2)):
             yield Target(f"{name}, {way}, time over pymoo's", t[way] / t["pymoo"], most=most)
-    work = values("plain_runs") | values("plain_steps") | {"a new process": values("plain_start")["all"]}
-    for name, least in {
-        "Problem 1, N = 100, 1,000 runs": 3.5,
-        "UF7, N = 300, 50 runs": 3.5,
-        "UF7, N = 4,096": 4,
-        "UF7, N = 4,096, alpha = 1": 1 / 1.2,
-        "UF7, N = 65,536": 120,
-        "DTLZ2, N = 65,536": 20,
-        "a new process": 1 / 1.5,
-    }.items():
-        yield Target(
-            f"{name}, speed-up over plain JAX", work[name]["plain"] / work[name]["ours"], least=least
-        )
+    t = values("plain_start")["all"]
+    yield Target("a new process, speed-up over plain JAX", t["plain"] / t["ours"], least=1 / 1.5)
     found = values("workers")["all"]
     ours = [run for way, run in found["ways"].items() if "workers=" in way]
     busy, errors = np.transpose([(run["busy"][1], run["IGD"]) for run in ours])
     yield Target("workers, busy", busy.min(), least=0.95)
     yield Target("workers, IGD over that in steps", errors.mean() / found["typical"], most=1.25)
+
+
+def on_devices():
+    """Those of an H100 count only once they have been measured on one."""
+    gains = {
+        "p1_runs": 4,
+        "uf7_runs": 4,
+        "uf7_4096": 4,
+        "flat_4096": 1 / 1.2,
+        "uf7_65536": 120,
+        "dtlz2_65536": 20,
+    }
+    goals = {
+        "cpu": (gains, {}),
+        "NVIDIA H100": (
+            {"p1_runs": 3, "uf7_65536": 20},
+            {"p1_runs": 0.05, "uf7_65536": 1e-3, "uf7_million": 0.015},
+        ),
+    }
+    for kind, (gains, times) in goals.items():
+        for machine, rows in (devices.by_machine(kind) or {kind: {}}).items():
+            found = collections.defaultdict(lambda: {"ours": np.nan, "plain": np.nan}, rows)
+            for row, least in gains.items():
+                gain = found[row]["plain"] / found[row]["ours"]
+                yield Target(f"{machine}: {row}, speed-up over plain JAX", gain, least=least)
+            for row, most in times.items():
+                yield Target(f"{machine}: {row}, seconds", found[row]["ours"], most=most)
+    for way, cost in values("launches")["`MCBO`, N = 4,096, m = 2"].items():
+        yield Target(
+            f"N = 4,096, {way}, bytes written over the table's", cost["written"] / (4 * 4096**2), most=0.1
+        )
 
 
 def scale():
@@ -184,12 +205,13 @@ def upkeep():
     yield Target("all figures, minutes on two cores", sum(scores.minutes_to_renew()), most=180)
 
 
-GROUPS = (fronts, kinds_of_problems, few_evaluations, policies, gradients, speed, scale, upkeep)
+GROUPS = (fronts, kinds_of_problems, few_evaluations, policies, gradients, speed, on_devices, scale, upkeep)
 
 
 def report():
     def row(target):
         goal = f"at most {target.most:.3g}" if target.most < np.inf else f"at least {target.least:.3g}"
-        return ["met" if target.is_met else "MISSED", target.what, number(target.value), goal]
+        verdict = "unmeasured" if np.isnan(target.value) else "met" if target.is_met else "MISSED"
+        return [verdict, target.what, number(target.value), goal]
 
     return table("verdict | what | measured | target", [row(t) for group in GROUPS for t in group()])
