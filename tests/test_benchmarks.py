@@ -136,7 +136,6 @@ def test_a_run_goes_on_after_a_crash_and_measures_only_what_is_due(toy, tmp_path
 
 def test_the_device_benchmark_keeps_each_row_and_goes_on_after_a_crash(toy, tmp_path, monkeypatch):
     monkeypatch.setattr(devices, "FOLDER", folder := tmp_path / "devices")
-    folder.mkdir()
     (tmp_path / "fatal").touch()
 
     def missing(rows, machine, name, seconds=600):

@@ -36,6 +36,7 @@ def measure(section, wanted, machine, variant, deadline, folder=devices.FOLDER):
     name, env = variant
     label = str(machine) + f", {name}" * (name != "default")
     stem, waiting, failed = re.sub(r"[^a-z0-9]+", "_", label.lower()), list(wanted), []
+    folder.mkdir(exist_ok=True)
 
     def store(section, row, value, seconds):
         record = {"value": value, "machine": label, "seconds": seconds}

@@ -128,7 +128,7 @@ ROWS = {  # the label in the manual, the function, and its arguments. The most t
     "bandwidth": ("memory bandwidth", bandwidth),
     "p1_runs": ("Problem 1, N = 100, 1,000 runs", many_runs, P1, mcbo.MCBO(), 100, 1000, (1, 5, 20, 50, 100)),
     "uf7_65536": ("a step on UF7, N = 65,536", published_step, UF7, GREEDY, 65_536, 100),
-    "uf7_million": ("a step on UF7, N = 10^6", published_step, UF7, GREEDY, 10**6, 20),
+    "uf7_million": ("a step on UF7, N = 10^6", published_step, UF7, GREEDY, 10**6, 10),
     "default_1024": ("a step of `AutoMCBO` on DTLZ1, N = 1,024", default_step, 1024),
     "default_32768": ("a step of `AutoMCBO` on DTLZ1, N = 32,768", default_step, 32_768),
     "uf7_runs": ("UF7, N = 300, 50 runs", many_runs, UF7, GREEDY, 300, 50, (1, 2, 5, 10)),

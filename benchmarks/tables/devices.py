@@ -66,6 +66,6 @@ def paper_runs():
     gains = [
         rows[row]["plain"] / rows[row]["ours"]
         for rows in by_machine("cpu").values()
-        for row in ("p1_runs", "uf7_runs")
+        for row in rows.keys() & {"p1_runs", "uf7_runs"}
     ]
-    return f"`MCBO` runs the paper's experiments {min(gains):.1f} to {max(gains):.1f} times as fast as plain JAX does on the same cores."
+    return f"`MCBO` runs the paper's experiments {min(gains):.1f} to {max(gains):.1f} times as fast as plain JAX."

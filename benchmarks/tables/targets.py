@@ -198,7 +198,8 @@ def scale():
     }.items():
         ways = values("launches")[name]
         for what, most in zip(("launches", "waits"), goal):
-            yield Target(f"{name}, {what}", max(cost[what] for cost in ways.values()), most=most)
+            counts = [cost[what] for way, cost in ways.items() if way == "jit" or "noisy" not in name]
+            yield Target(f"{name}, {what}", max(counts), most=most)  # those for noise were set under jit
 
 
 def upkeep():

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from mcbo_jax.methods.curve import curve_order, direction
-from mcbo_jax.methods.mcbo.gibbs import GibbsSums, Sample, gibbs_mean, huge, merged
+from mcbo_jax.methods.mcbo.gibbs import GibbsSums, Sample, gibbs_mean, huge, merged, stored_sums
 from mcbo_jax.methods.mcbo.scalarization import table
 from mcbo_jax.methods.mcbo.streaming import column_major, from_column_major, gibbs_sums
 from mcbo_jax.problem.shapes import PerObjective, Scalar
@@ -24,6 +24,8 @@ from mcbo_jax.xla.arrays import as_integers, in_groups, least, padded
 from mcbo_jax.xla.platform import materialize, select
 
 TILE = 64  # the agents in a tile, and the weights in a block
+# From this many agents on, a CPU doubles both and takes a matrix product, to spend less time between kernels.
+_LARGE = 2**15
 _BLOCKS_IN_A_LANE = 4  # at least, so that the lanes have about equal work
 _DONE = np.iinfo(np.int32).max
 
@@ -50,7 +52,8 @@ def pruned(sample: Sample, v: Float[Array, "k m"], alpha: Array, p: Array | None
 
     A block walks groups of tiles, and then the tiles in each. That keeps the bounds at N^1.5 in all.
     """
-    tiles = _tiles(sample, TILE, math.isqrt(-(-len(sample.sizes) // TILE)))
+    size, sums = (2 * TILE, stored_sums) if len(sample.sizes) >= _LARGE else (TILE, gibbs_sums)
+    tiles = _tiles(sample, size, math.isqrt(-(-len(sample.sizes) // size)))
     tile_corners = least(tiles.sizes, axis=2)
     group_corners = least(tile_corners, axis=1)
     tau = margin(sample, alpha)
@@ -61,13 +64,13 @@ def pruned(sample: Sample, v: Float[Array, "k m"], alpha: Array, p: Array | None
         def visit_group(group: Array, found: GibbsSums) -> GibbsSums:
             def visit_tile(tile: Array, found: GibbsSums) -> GibbsSums:
                 agents = Sample(tiles.masses[group, tile], tiles.sizes[group, tile])
-                return merged(found, gibbs_sums(agents, v, alpha, p), alpha)
+                return merged(found, sums(agents, v, alpha, p), alpha)
 
             return _best_first(_bounds(tile_corners[group], v, p), tau, visit_tile, found)
 
-        return gibbs_mean(_best_first(_bounds(group_corners, v, p), tau, visit_group, _nothing(sample)))
+        return gibbs_mean(_best_first(_bounds(group_corners, v, p), tau, visit_group, _nothing(sample, size)))
 
-    return lax.collapse(lax.map(solve, in_groups(v, TILE)), 0, 2)[: len(v)]
+    return lax.collapse(lax.map(solve, in_groups(v, size)), 0, 2)[: len(v)]
 
 
 def pruned_side_by_side(
@@ -97,7 +100,7 @@ def pruned_side_by_side(
         visited = jax.vmap(visit)(*jax.tree.map(lambda leaf: leaf[rows], (blocks, turns, *walks)))
         return jax.tree.map(lambda old, new: old.at[rows].set(new, unique_indices=True), walks, visited)
 
-    start = turns.min(axis=1), jax.vmap(lambda _: _nothing(sample))(blocks)
+    start = turns.min(axis=1), jax.vmap(lambda _: _nothing(sample, TILE))(blocks)
     found = lax.while_loop(lambda walks: walks[0].min() < _DONE, trip, start)[1]
     return lax.collapse(jax.vmap(gibbs_mean)(found), 0, 2)[: len(v)]
 
@@ -107,9 +110,9 @@ def large_tile(n_agents: int) -> int:
     return TILE * math.isqrt(math.isqrt(n_agents))
 
 
-def _nothing(sample: Sample) -> GibbsSums:
+def _nothing(sample: Sample, size: int) -> GibbsSums:
     dtype, rows = sample.sizes.dtype, sample.masses.shape[1]
-    return GibbsSums(jnp.full(TILE, jnp.finfo(dtype).max, dtype), jnp.zeros((rows, TILE), dtype))
+    return GibbsSums(jnp.full(size, jnp.finfo(dtype).max, dtype), jnp.zeros((rows, size), dtype))
 
 
 def _tiles(sample: Sample, size: int, per_group: int) -> Sample:

@@ -12,8 +12,8 @@ from mcbo_jax.xla.fast import decay
 from mcbo_jax.xla.platform import materialize, on_cpu
 
 _TILES = range(20, 12, -1)  # the agents in a tile: the first of these sizes that needs the least padding
-# On a CPU, a product of more multiplications than this is left to XLA's library. JAX 0.12 does not call that
-# library below 2^20, and its own loop is ten times as slow.
+# On a CPU, a product of more multiplications than this is left to XLA's library. JAX 0.12 may run a smaller
+# one in a loop of its own, which is about ten times as slow.
 _MOST_WRITTEN_OUT = 2**20
 # A GPU reads d + m + 1 numbers from its cache for each entry. With more variables than this, that takes about
 # as long as writing the table and reading it back. The figure is calculated, and has not been timed.

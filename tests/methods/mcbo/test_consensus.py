@@ -95,7 +95,7 @@ def test_pruned_equals_dense(x64, m, p, side_by_side):
 
 
 def test_the_large_routes_equal_a_plain_loop(x64):
-    x, f = cloud(16_400, 2, "front")
+    x, f = cloud(33_000, 2, "front")
     weights, rows = even_weights(4200, 2), np.arange(0, 4200, 137)
     on_accelerator = jax.jit(functools.partial(consensus.accelerator_route, p=None))
     for alpha in (1.0, 1e5):
