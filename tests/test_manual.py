@@ -19,7 +19,7 @@ from helpers import python
 import mcbo_jax as mcbo
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
@@ -50,7 +50,7 @@ PROGRAMS = {tuple(blocks(page)): page for page in RELEASED + PAGES if blocks(pag
     ids=lambda page: f"{page.parent.name}/{page.name}",
 )
 def test_code_blocks(page, tmp_path, monkeypatch, child_env):
-    """What an earlier release's manual showed must run unchanged too."""
+    """What the last release's manual showed must run too, unless the changelog says otherwise."""
     monkeypatch.chdir(tmp_path)
     for name in ("SLURM_JOB_ID", "TPU_WORKER_ID"):
         monkeypatch.delenv(name, raising=False)
