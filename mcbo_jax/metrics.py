@@ -1,6 +1,8 @@
 """How good a front is. Every objective is minimized, and rows that are not finite are ignored.
 
 All of these work under `jit`, `vmap` and `grad`. Leading axes of the first argument, such as runs, are kept.
+Each also takes a `Result`. The rows of each run's own `pareto()` then count, and the reference is in the
+user's signs. Where both have labels, as data frames and named objectives do, they are matched by those.
 """
 
 import functools
@@ -16,9 +18,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from mcbo_jax.gradients.volume import volume
-from mcbo_jax.results.result import Result, costs
+from mcbo_jax.problem.tables.series import in_order_of
+from mcbo_jax.results.result import Result, costs, costs_of_each_front
 from mcbo_jax.xla.arrays import fold, length, map_rows, take_repeated
-from mcbo_jax.xla.tracing import AnyArray, is_traced, namespace
+from mcbo_jax.xla.placement import first_cpu
+from mcbo_jax.xla.tracing import AnyArray, PyTree, is_traced, namespace
 
 __all__ = ["err2", "gd", "hypervolume", "igd", "igd_plus"]
 
@@ -26,11 +30,11 @@ Matrix: TypeAlias = ArrayLike | Sequence[float] | Sequence[Sequence[float]]
 _EXACT_WORK, _SAMPLED_WORK = 1e9, 2e9
 
 
-def igd(f: Matrix, reference: Matrix) -> Array:
+def igd(f: Matrix | Result, reference: Matrix) -> AnyArray:
     """Inverted generational distance: the mean distance from each reference point to the nearest row of f.
 
     Args:
-        f: Objective values, (n, m), all minimized. Rows that are not finite are ignored.
+        f: Objective values, (n, m), all minimized; or a `Result`. Rows that are not finite are ignored.
         reference: Points of the true front, (k, m).
 
     Returns:
@@ -43,14 +47,14 @@ def igd(f: Matrix, reference: Matrix) -> Array:
         >>> float(igd([[0, 1], [1, 0]], reference=[[0, 1], [2, 0]]))
         0.5
     """
-    return _mean_distance(*_tables(f, reference), inverted=True, plus=False)
+    return _distance(f, reference, inverted=True, plus=False)
 
 
-def igd_plus(f: Matrix, reference: Matrix) -> Array:
+def igd_plus(f: Matrix | Result, reference: Matrix) -> AnyArray:
     """As `igd`, but only the objectives in which the row of f is worse count.
 
     Args:
-        f: Objective values, (n, m), all minimized. Rows that are not finite are ignored.
+        f: Objective values, (n, m), all minimized; or a `Result`. Rows that are not finite are ignored.
         reference: Points of the true front, (k, m).
 
     Returns:
@@ -63,14 +67,14 @@ def igd_plus(f: Matrix, reference: Matrix) -> Array:
         >>> float(igd_plus([[0, 1], [1, 0]], reference=[[0, 1], [2, 0]]))
         0.0
     """
-    return _mean_distance(*_tables(f, reference), inverted=True, plus=True)
+    return _distance(f, reference, inverted=True, plus=True)
 
 
-def gd(f: Matrix, reference: Matrix) -> Array:
+def gd(f: Matrix | Result, reference: Matrix) -> AnyArray:
     """Generational distance: the mean distance from each row of f to the nearest reference point.
 
     Args:
-        f: Objective values, (n, m), all minimized. Rows that are not finite are ignored.
+        f: Objective values, (n, m), all minimized; or a `Result`. Rows that are not finite are ignored.
         reference: Points of the true front, (k, m).
 
     Returns:
@@ -83,14 +87,14 @@ def gd(f: Matrix, reference: Matrix) -> Array:
         >>> float(gd([[0, 2], [1, 0]], reference=[[0, 1], [1, 0]]))
         0.5
     """
-    return _mean_distance(*_tables(f, reference), inverted=False, plus=False)
+    return _distance(f, reference, inverted=False, plus=False)
 
 
-def err2(x: Matrix, exact: Matrix) -> Array:
+def err2(x: Matrix | Result, exact: Matrix) -> Array:
     """The paper's Err_2: the mean squared distance of each agent from its sub-problem's solution.
 
     Args:
-        x: The agents' positions, (N, d).
+        x: The agents' positions, (N, d); or a `Result`.
         exact: The solutions of their sub-problems, (N, d).
 
     Returns:
@@ -103,7 +107,7 @@ def err2(x: Matrix, exact: Matrix) -> Array:
         >>> float(err2([[0.0], [2.0]], exact=[[0.0], [0.0]]))
         2.0
     """
-    x, exact = jnp.asarray(x), jnp.asarray(exact)
+    x, exact = jnp.asarray(x.x if isinstance(x, Result) else x), jnp.asarray(exact)
     if x.ndim < 2 or x.shape[-2:] != exact.shape[-2:]:
         raise ValueError(f"x has shape {x.shape} and exact has shape {exact.shape}. Pass (N, d) for both.")
     return ((x - exact) ** 2).sum(axis=-1).mean(axis=-1)
@@ -112,9 +116,8 @@ def err2(x: Matrix, exact: Matrix) -> Array:
 def hypervolume(f: Matrix | Result, ref: Matrix) -> AnyArray | float:
     """The volume that f dominates, up to the point `ref`.
 
-    Of a `Result`, it is that of `pareto()`, with `ref` in the user's signs; several runs are pooled, with a
-    warning. Where the exact value could take minutes, it is estimated, and a warning says so. Under `jit`,
-    `vmap` or `grad` it is exact up to three objectives, and within 2% above that.
+    Where the exact value could take minutes, it is estimated, and a warning says so. Under `jit`, `vmap` or
+    `grad` it is exact up to three objectives, and within 2% above that.
 
     Args:
         f: Objective values, (n, m), all minimized; or a `Result`.
@@ -130,24 +133,7 @@ def hypervolume(f: Matrix | Result, ref: Matrix) -> AnyArray | float:
         >>> hypervolume([[1, 2], [2, 1]], ref=[3, 3])
         3.0
     """
-    if isinstance(f, Result):
-        if np.shape(ref) != f.fun.shape[-1:]:
-            raise ValueError(
-                f"ref is {ref} for {f.fun.shape[-1]} objectives. Pass one finite value for each."
-            )
-        if np.ndim(f.status):
-            warnings.warn(
-                "This is the hypervolume of all the runs pooled. For one of each, take that of "
-                "result.run(i), or pass result.fun if every row is feasible and every objective minimized.",
-                stacklevel=2,
-            )
-        signs = costs(f, np.ones(f.fun.shape[-1]))
-        points = (
-            jnp.where(f.feasible[..., None], f.fun, jnp.inf).reshape(-1, len(signs))
-            if is_traced(f.fun, f.feasible)
-            else f.pareto()[1]
-        )
-        return hypervolume(points * signs, namespace(ref).asarray(ref) * signs)
+    f, ref = _minimized(f, "ref", ref)
     f, ref = _table("f", f, np.shape(ref)[-1] if np.ndim(ref) else None), namespace(ref).asarray(ref, float)
     if ref.shape != f.shape[-1:] or not (is_traced(ref) or np.isfinite(ref).all()):
         raise ValueError(f"ref is {ref} for {f.shape[-1]} objectives. Pass one finite value for each.")
@@ -166,15 +152,31 @@ def _table(name: str, values: Matrix, m: int | None) -> AnyArray:
     return values
 
 
-def _tables(f: Matrix, reference: Matrix) -> tuple[AnyArray, AnyArray]:
+def _minimized(f: PyTree, name: str, reference: PyTree) -> tuple[PyTree, PyTree]:
+    """The values and their reference, with the objectives in one order and all minimized."""
+    if not isinstance(f, Result):
+        labels = tuple(map(str, f.keys())) if hasattr(f, "iloc") else None
+        return f, in_order_of(labels, name, reference, "columns of f")
+    fronts, reference = costs_of_each_front(f), in_order_of(f.names, name, reference, "objectives")
+    if np.shape(reference)[-1:] != fronts.shape[-1:]:
+        raise ValueError(
+            f"{name} has shape {np.shape(reference)} for {fronts.shape[-1]} objectives. "
+            "Pass one finite value for each."
+        )
+    return fronts, costs(f, namespace(reference).asarray(reference, float))
+
+
+def _distance(f: PyTree, reference: PyTree, *, inverted: bool, plus: bool) -> AnyArray:
+    f, reference = _minimized(f, "reference", reference)
     reference = _table("reference", reference, None)
     if reference.ndim != 2 or not len(reference):
         raise ValueError(f"reference has shape {reference.shape}. Pass (n, m), with at least one point.")
     f = _table("f", f, reference.shape[1])
     if is_traced(f, reference):
-        return f, reference
-    origin = np.nan_to_num(reference[0], posinf=0, neginf=0)  # so that float32 loses no digits to an offset
-    return f - origin, reference - origin
+        return _mean_distance(f, reference, inverted=inverted, plus=plus)
+    # Known values keep all their digits, which float32 would lose to an offset or to one far point.
+    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(first_cpu()):
+        return jax.device_get(_mean_distance(f, reference, inverted=inverted, plus=plus))[()]
 
 
 @functools.partial(jax.jit, static_argnames=("inverted", "plus"))

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import moocore
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,7 +10,7 @@ from pymoo.indicators.gd import GD
 from pymoo.indicators.igd import IGD
 from pymoo.indicators.igd_plus import IGDPlus
 
-from mcbo_jax import metrics
+from mcbo_jax import Result, metrics
 
 
 @given(st.integers(0, 9999), st.sampled_from([2, 5]), st.sampled_from([0, 1e9]))
@@ -61,3 +62,38 @@ def test_many_objectives_are_estimated_with_a_warning():
         volume = metrics.hypervolume(f, np.full(10, 0.5))
     samples = np.random.default_rng(1).random((5000, 10)) / 2
     assert volume == pytest.approx((f[:, None] <= samples).all(axis=2).any(axis=0).mean() / 2**10, rel=0.05)
+
+
+def test_frames_are_matched_by_their_labels():
+    f = pd.DataFrame({"mass": [1.0, 2], "cost": [300.0, 200]})
+    reference = (f + np.array([0, -1]))[["cost", "mass"]]
+    assert [metric(f, reference) for metric in (metrics.igd, metrics.igd_plus, metrics.gd)] == [1, 1, 1]
+    assert metrics.hypervolume(f, pd.Series({"cost": 400, "mass": 3})) == 300
+    with pytest.raises(ValueError, match="price"):
+        metrics.igd(f, reference.rename(columns={"cost": "price"}))
+
+
+def test_a_far_reference_point_costs_no_digits():
+    first = np.geomspace(1e-6, 1e6, 1001)
+    reference = np.stack([first, 1 / first], axis=1)
+    f = reference[490:510] + 1e-3
+    for ours, theirs in [(metrics.igd_plus, IGDPlus), (metrics.gd, GD)]:
+        assert ours(f, reference) == pytest.approx(theirs(reference)(f), rel=1e-9)
+    assert jax.jit(lambda: metrics.gd(f, reference))() == pytest.approx(GD(reference)(f), rel=1e-6)
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_result_gets_a_number_for_each_run_in_the_users_signs(traced):
+    """The second objective is maximized. Each run has an infeasible row, a dominated one and a repeat."""
+    f = np.float32([[0, 9], [1, 2], [2, 3], [2, 3], [3, 1]]) + np.float32([[[0, 0]], [[1, 0]]])
+    feasible, count = np.tile(np.arange(5) > 0, (2, 1)), np.zeros(2, int)
+    result = Result(f, f, f, feasible, 1.0 - feasible, *[count] * 4, names=("cost", "gain"), maximize=(1,))
+    reference = pd.DataFrame({"gain": [2, 4], "cost": [1, 2]})
+
+    def figures(result):
+        distances = [metric(result, reference) for metric in (metrics.igd, metrics.igd_plus, metrics.gd)]
+        return [*distances, metrics.hypervolume(result, [4, 0]), metrics.err2(result, f[0])]
+
+    far = (1 + 2**0.5) / 2
+    expected = [[0.5, far], [0.5, far], [0.5, far], [8, 5], [0, 1]]
+    np.testing.assert_allclose((jax.jit(figures) if traced else figures)(result), expected, rtol=1e-6)

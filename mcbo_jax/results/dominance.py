@@ -12,13 +12,21 @@ from mcbo_jax.xla.arrays import fold, map_rows
 _MOST_FOR_MOOCORE = 255
 
 
-def kept_rows(f: np.ndarray, doubts: np.ndarray | None) -> np.ndarray:
-    """The first of equal rows, unless another beats it: at its worst, and with this one at its best.
+def kept_rows(f: np.ndarray, feasible: np.ndarray, doubts: np.ndarray | None) -> np.ndarray:
+    """Of the feasible and finite rows, the first of equal ones, unless another beats it.
 
     `doubts` says how far each value may be off, either way.
     """
-    if doubts is None or not np.any(doubts):
-        return _non_dominated(f)
+    rows = np.flatnonzero(feasible & np.isfinite(f).all(axis=1))
+    if not len(rows):
+        return rows
+    if doubts is None or not np.any(doubts[rows]):
+        return rows[_non_dominated(f[rows])]
+    return rows[_not_surely_beaten(f[rows], doubts[rows])]
+
+
+def _not_surely_beaten(f: np.ndarray, doubts: np.ndarray) -> np.ndarray:
+    """The first of equal rows, unless another beats it: at its worst, and with this one at its best."""
     rows = np.sort(np.unique(f, axis=0, return_index=True)[1])
     worst = f + doubts
     rivals = _non_dominated(worst)
@@ -32,7 +40,7 @@ def kept_rows(f: np.ndarray, doubts: np.ndarray | None) -> np.ndarray:
 
 @jax.jit
 def kept_mask(f: Array, feasible: Array, doubts: Array | None) -> Array:
-    """As `kept_rows`, among the feasible and finite rows, by comparing all pairs."""
+    """As `kept_rows`, by comparing all pairs."""
     counts, index = feasible & jnp.isfinite(f).all(axis=1), jnp.arange(len(f))
     best, worst = (f, f) if doubts is None else (f - doubts, f + doubts)
 

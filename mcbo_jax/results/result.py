@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+import functools
 import html
 import warnings
 from collections.abc import Iterable
@@ -12,6 +13,7 @@ import numpy as np
 
 from mcbo_jax.kernel.answer import Status
 from mcbo_jax.kernel.tape import Rows
+from mcbo_jax.problem import batches
 from mcbo_jax.problem.layout import map_points
 from mcbo_jax.problem.problem import objective_labels
 from mcbo_jax.problem.tables.columns import labelled, merged, warn_of_clashes
@@ -32,10 +34,10 @@ _MESSAGES = {
     "Check it at one point inside the bounds, or pass a working x0.",
     Status.NEGATIVE: "MCBO needs positive objectives (g > 0), but met negative values, "
     "or maximized positive ones. Add a constant to them, or use AutoMCBO.",
-    Status.STOPPED: "The run was stopped early, by callback, by an exception or for want of allowed points.",
+    Status.STOPPED: "The run was stopped early, by callback or for want of allowed points.",
     Status.TIME: "The time, max_time, is up.",
     Status.EXHAUSTED: "Every point of the space has been evaluated.",
-    Status.RUNNING: "The run had not ended when this was saved. Repeat the call to go on with it.",
+    Status.RUNNING: "The run has not ended. To go on, repeat the call with its checkpoint, or with resume=.",
     Status.STALE: "The state holds values that fun does not give with these args, so its rows may be untrue. "
     "Call Solver.refresh whenever the problem changes, or start anew from x0=result.x.",
 }
@@ -161,11 +163,11 @@ class Result:
         objectives = list(zip(objective_labels(self.names, f.shape[1]), f.T))
         return {"x": labelled(x, "x", inner=inner), "f": objectives, "aux": labelled(aux, "aux")}
 
-    def run(self, *index: int | slice) -> Self:
+    def run(self, *index: int | slice | tuple[int | slice, ...]) -> Self:
         """One run of several.
 
         Args:
-            *index: Its place along the leading axes.
+            *index: Its place along the leading axes, as separate indices or as one tuple.
 
         Returns:
             A result without those axes.
@@ -173,12 +175,16 @@ class Result:
         Raises:
             IndexError: If there is no such run.
         """
-        if len(index) > np.ndim(self.status):
+        place = tuple(each for part in index for each in (part if isinstance(part, tuple) else [part]))
+        if len(place) > np.ndim(self.status):
             raise IndexError(
-                f"Got {len(index)} indices for a result with {np.ndim(self.status)} axes of runs."
+                f"Got {len(place)} indices for a result with {np.ndim(self.status)} axes of runs."
             )
-        np.empty(np.shape(self.status), "V0")[index]  # JAX would clamp an index that is out of range
-        return map_points(lambda leaf: leaf[index], self) if index else self
+        np.empty(np.shape(self.status), "V0")[place]  # JAX would clamp an index that is out of range
+        return self._at(place) if place else self
+
+    def _at(self, place: tuple[int | slice, ...]) -> Self:
+        return map_points(lambda leaf: leaf[place], self)
 
     def _with_ways(self, ways: PyTree) -> Self:
         object.__setattr__(result := dataclasses.replace(self), "_ways", ways)
@@ -187,10 +193,7 @@ class Result:
     def _pareto_rows(self, tree: PyTree) -> PyTree:
         if is_traced(self.fun):
             raise TypeError("pareto() has no fixed size, so under jit or grad use pareto_mask() instead.")
-        if self.fun is None:
-            raise ValueError(
-                "This sweep kept only what reduce returned. Leave reduce out to keep the points."
-            )
+        _check_has_points(self)
         lead, size = np.ndim(self.feasible), np.size(self.feasible)
 
         def pooled(leaf: AnyArray) -> AnyArray:
@@ -198,13 +201,8 @@ class Result:
 
         with jax.transfer_guard("allow"):
             f = np.asarray(pooled(self.fun))
-            rows = np.flatnonzero(np.ravel(self.feasible) & np.isfinite(f).all(axis=1))
-            if len(rows):
-                doubts = _doubts(self)
-                rows = rows[
-                    kept_rows(costs(self, f[rows]), doubts if doubts is None else np.asarray(doubts)[rows])
-                ]
-                rows = rows[np.argsort(f[rows, 0], kind="stable")]
+            rows = kept_rows(costs(self, f), np.ravel(self.feasible), jax.device_get(_doubts(self)))
+            rows = rows[np.argsort(f[rows, 0], kind="stable")] if len(rows) else rows
             return map_points(lambda leaf: pooled(leaf)[rows], tree)
 
     def __repr__(self) -> str:
@@ -251,11 +249,32 @@ def known_errors(result: Result) -> AnyArray | None:
 def _doubts(result: Result) -> AnyArray | None:
     """How far each value of the pooled runs may be off: two standard errors, or else one draw's deviation."""
     m, error, noise = result.fun.shape[-1], known_errors(result), result.noise
+    size = np.size(result.feasible)
     if error is not None:
-        return 2 * error.reshape(-1, m)
+        return 2 * error.reshape(size, m)
     if noise is None:
         return None
-    return namespace(noise).broadcast_to(noise[..., None, :], result.fun.shape).reshape(-1, m)
+    return namespace(noise).broadcast_to(noise[..., None, :], result.fun.shape).reshape(size, m)
+
+
+def costs_of_each_front(result: Result) -> AnyArray:
+    """`fun` with every objective minimized, and infinite in the rows that are off their own run's front."""
+    _check_has_points(result)
+    f, doubts = costs(result, result.fun), _doubts(result)
+    runs = constant((f, result.feasible, None if doubts is None else doubts.reshape(f.shape)))
+    if is_traced(runs):
+        mask = functools.reduce(lambda function, _: jax.vmap(function), f.shape[:-2], kept_mask)(*runs)
+        return jnp.where(mask[..., None], f, np.inf)
+    fronts, runs = np.full(f.shape, np.inf), jax.device_get(runs)
+    for run in np.ndindex(f.shape[:-2]):
+        rows = kept_rows(*batches.take(runs, run))
+        fronts[run][rows] = f[run][rows]
+    return fronts
+
+
+def _check_has_points(result: Result) -> None:
+    if result.fun is None:
+        raise ValueError("This sweep kept only what reduce returned. Leave reduce out to keep the points.")
 
 
 def costs(result: Result, f: AnyArray) -> PyTree:

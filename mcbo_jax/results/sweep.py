@@ -47,15 +47,21 @@ class Sweep(Result):
     def grid(self) -> dict[str, np.ndarray]:
         return {name: _as_array(labels) for name, labels in self._axes}
 
-    def run(self, *index: int | slice) -> Self:
-        return dataclasses.replace(super().run(*index), _axes=_axes_left(self._axes, index))
+    def _at(self, place: tuple[int | slice, ...]) -> Self:
+        return dataclasses.replace(super()._at(place), _axes=_axes_left(self._axes, place))
 
     def table(self) -> dict[str, np.ndarray]:
-        """One row for each finished run, as columns that `pandas.DataFrame` takes."""
+        """One row for each finished run, as columns that `pandas.DataFrame` takes.
+
+        A single run that has its points gives those, as any `Result` does.
+        """
         shape = np.shape(self.status)
-        *places, run = np.indices(shape).reshape(len(shape), -1)
+        if not shape and self.fun is not None:
+            return super().table()
+        places = np.indices(shape).reshape(len(shape), np.size(self.status))
         columns = {name: values[place] for (name, values), place in zip(self.grid.items(), places)}
-        columns["run"] = run
+        if len(shape) > len(self.grid):
+            columns["run"] = places[-1]
         for name in ("success", "n_steps", "n_evals", "n_failed"):
             columns[name] = np.ravel(getattr(self, name))
         status = {"status": np.asarray(self.status)}
@@ -66,9 +72,9 @@ class Sweep(Result):
         return {name: column.ravel()[rows] for name, column in columns.items()}
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, np.ndarray | jax.Array):
+        if not isinstance(self.status, np.ndarray | jax.Array) or not self.status.ndim:
             return super().__repr__()
-        axes = [f"{len(values)} {name}" for name, values in self._axes] + [f"{self.status.shape[-1]} runs"]
+        axes = [f"{size} {name}" for size, name in zip(self.status.shape, [*self.grid, "runs"])]
         kept = "points" if self.figures is None else ", ".join(named_figures(self))
         return f"Sweep({' x '.join(axes)}; keeps {kept})"
 

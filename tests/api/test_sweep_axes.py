@@ -180,10 +180,21 @@ def test_the_table_and_the_hypervolume_of_several_runs():
     assert len(set(table["run"])) == 2 and "run" not in result.run(0).table()
     again = minimize(PROBLEM, method=MCBO(), n_agents=len(table["run"]), n_steps=0, x0=table, f0=table)
     np.testing.assert_array_equal(again.pareto()[1], result.pareto()[1])
-    with pytest.warns(UserWarning, match=r"pooled.*run\(i\)"):
-        assert mcbo.metrics.hypervolume(result, [9, 9]) == mcbo.metrics.hypervolume(
-            result.pareto()[1], [9, 9]
-        )
+    volumes = [mcbo.metrics.hypervolume(result.run(i).pareto()[1], [9, 9]) for i in range(2)]
+    assert mcbo.metrics.hypervolume(result, [9, 9]).tolist() == volumes
+
+
+@pytest.mark.parametrize("reduce", [None, lambda result: {"low": result.fun.min()}])
+def test_one_run_of_a_sweep_however_it_is_picked(reduce):
+    found = mcbo.sweep(PROBLEM, {"sigma": [1, 2, 3]}, reduce=reduce, **PLAIN)
+    for run in (found.run(2, 1), found.run(2).run(1), found.run((2, 1))):
+        assert np.ndim(run.status) == 0 and repr(run)
+        if reduce is None:
+            assert run.table()["f1"].min() == found.fun[2, 1, :, 0].min()
+        else:
+            assert run.table()["low"].tolist() == [found.figures["low"][2, 1]]
+    across = found.run(slice(None), 1).table()
+    assert across["sigma"].tolist() == [1, 2, 3] and "run" not in across
 
 
 WIDE, UPWARD = Problem(b, [-2] * 4, 2), Problem(b, LOWER, UPPER, maximize=[0])
