@@ -4,6 +4,7 @@ import collections
 import contextlib
 import itertools
 import re
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -192,13 +193,16 @@ def convergence(
     names = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in curves]
     for (name, (_, values)), (group, runs) in itertools.product(zip(names, curves), groups.items()):
         marks, table = _at_common_marks(np.asarray(spent)[runs], np.asarray(values)[runs])
-        low, middle, high = np.quantile(table, [0.1, 0.5, 0.9], axis=0, method="nearest")
-        text = _plain(" ".join(filter(None, [label, group, name if len(curves) > 1 else ""]))) or None
+        n_whole = int((~np.isnan(table)).all(axis=1).sum())
+        with warnings.catch_warnings(action="ignore"):  # where every run is NaN, the curve has a gap
+            low, middle, high = np.nanquantile(table, [0.1, 0.5, 0.9], axis=0, method="nearest")
+        count = f"({n_whole} of {len(table)} runs without NaN)" * (lead > 0 and n_whole < len(table))
+        text = _plain(" ".join(filter(None, [label, group, name if len(curves) > 1 else "", count]))) or None
         (line,) = ax.plot(marks, middle, **{"color": _next_colour(ax), "label": text, **style})
         line._mcbo_is_entry = text is not None and label is None  # type: ignore[attr-defined]
         if lead:
             ax.fill_between(marks, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
-    positive = all((np.asarray(values)[finished_runs(result)] > 0).all() for _, values in curves)
+    positive = not any((np.asarray(values)[finished_runs(result)] <= 0).any() for _, values in curves)
     only = names[0] if len(names) == 1 else ""
     ylabel = entry if isinstance(entry, str) else only or "recorded value"
     xlabel = "step" if against == "steps" else "evaluations"
@@ -517,27 +521,44 @@ def _lines(
 ) -> _AnyAxes:
     ax, k = _axes(ax), len(names)
     reference = _reference(reference, points)
-    if not hasattr(ax, "_mcbo_ranges") or not ax.lines:  # a second front is drawn on the first one's scales
-        both = points if reference is None else np.concatenate([points, reference])
-        ax._mcbo_ranges = np.nanmin(both, axis=0), np.nanmax(both, axis=0)
-        for i, ends in enumerate(zip(*ax._mcbo_ranges) if k <= 10 else ()):
-            for height, value in zip((-0.05, 1.05), ends):
-                ax.text(i, height, f"{value:.3g}", ha="center", va="center", fontsize="small")
-    low, high = ax._mcbo_ranges
+    drawn = [line for line in ax.lines if hasattr(line, "_mcbo_rows")]
     series = [
         (reference, {"color": _GREY, "label": "reference"}),
         (points, {"color": _next_colour(ax), "label": label and _plain(label), **style}),
     ]
     for rows, look in ((rows, look) for rows, look in series if rows is not None):
-        heights = (rows[:: 1 + len(rows) // _MOST_LINES] - low) / np.where(high > low, high - low, 1)
-        broken = np.pad(heights, ((0, 0), (0, 1)), constant_values=np.nan)
-        ax.plot(
-            np.tile(np.arange(k + 1), len(heights)),
-            broken.ravel(),
-            **{"linewidth": 0.6, "alpha": 0.6, **look},
-        )
+        drawn += ax.plot([], [], **{"linewidth": 0.6, "alpha": 0.6, **look})
+        drawn[-1]._mcbo_rows = _thinned(rows)
+    _scale_to_ranges(ax, drawn, k)
     ticks = range(0, k, 1 + k // 32)
     ax.set_xticks(ticks, [names[i] for i in ticks], rotation=90 if k > 10 else 0)
     ax.set(ylabel="share of the range", ylim=(-0.1, 1.1))
     ax.grid(True, axis="x")
     return _with_legend(ax)
+
+
+def _thinned(rows: np.ndarray) -> np.ndarray:
+    """No more rows than can be told apart, with the least and the greatest of each column among them."""
+    if len(rows) < _MOST_LINES:
+        return rows
+    extremes = [np.where(np.isnan(rows), np.inf, sign * rows).argmin(axis=0) for sign in (1, -1)]
+    return rows[np.union1d(np.arange(0, len(rows), 1 + len(rows) // _MOST_LINES), extremes)]
+
+
+def _scale_to_ranges(ax: _AnyAxes, lines: list[PyTree], k: int) -> None:
+    """Put all the fronts in parallel coordinates on scales that span them all, and label the scales' ends."""
+    rows = np.concatenate([line._mcbo_rows for line in lines])
+    low, high = np.nanmin(rows, axis=0), np.nanmax(rows, axis=0)
+    for line in lines:
+        heights = (line._mcbo_rows - low) / np.where(high > low, high - low, 1)
+        broken = np.pad(heights, ((0, 0), (0, 1)), constant_values=np.nan)
+        line.set_data(np.tile(np.arange(k + 1), len(heights)), broken.ravel())
+    for text in [text for text in ax.texts if text.get_gid() == "end of a scale"]:
+        text.remove()
+    for i, ends in enumerate(zip(low, high) if k <= 10 else ()):
+        for height, value in zip((-0.05, 1.05), ends):
+            ax.text(
+                i, height, f"{value:.3g}", ha="center", va="center", fontsize="small", gid="end of a scale"
+            )
+    ax.relim()
+    ax.autoscale_view()

@@ -77,3 +77,30 @@ def test_the_density(d):
     problem = mcbo.Problem(lambda x: x[:, :1] ** [1, -1], [0.5] * d, 2, host=True, vectorized=True)
     ax = plot.density(mcbo.meanfield.solve(problem, n_cells=8, n_weights=3, t_end=0.1, exact=[1] * d))
     assert ax.get_ylabel() == ["density", "x[1]"][d - 1]
+
+
+def heights(line, k):
+    return line.get_ydata().reshape(-1, k + 1)[:, :k]
+
+
+def test_a_worse_front_is_seen_on_the_same_scales():
+    f = np.random.default_rng(0).random((20, 4))
+    ax = plot.parallel(f + 5, ax=plot.parallel(f))
+    low, extent = f.min(axis=0), np.ptp(f, axis=0) + 5
+    np.testing.assert_allclose([heights(line, 4) * extent + low for line in ax.lines], [f, f + 5])
+    assert (len(ax.texts), ax.texts[1].get_text()) == (8, f"{f[:, 0].max() + 5:.3g}")
+    assert ax.get_xlim()[0] <= 0 and 3 <= ax.get_xlim()[1] < 4
+
+
+def test_every_extreme_of_a_large_front_is_drawn():
+    drawn = heights(plot.front(np.random.default_rng(0).random((3000, 5))).lines[0], 5)
+    assert len(drawn) < 1100 and (drawn.min(axis=0) == 0).all() and (drawn.max(axis=0) == 1).all()
+
+
+def test_convergence_shows_the_other_runs_where_some_are_nan():
+    curves = np.arange(1.0, 6)[:, None] / np.arange(1, 4)
+    curves[3:, 1:] = np.nan
+    result = result_of(2, 2, status=np.zeros(5), history=curves, history_steps=np.tile([0, 5, 10], (5, 1)))
+    ax = plot.convergence(result)
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [3, 1, 2 / 3])
+    assert "3 of 5 runs" in ax.get_legend().get_texts()[0].get_text() and ax.get_yscale() == "log"
