@@ -5,6 +5,7 @@ import dataclasses
 import json
 import math
 import os
+import re
 import shutil
 import time
 import zipfile
@@ -78,6 +79,14 @@ def save(path: FilePath, result: Result) -> None:
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def remove_drafts(target: Path) -> None:
+    """Delete what saves to this path have left half written. None may be under way."""
+    with contextlib.suppress(OSError):
+        for path in target.parent.iterdir():
+            if re.fullmatch(rf"\.{re.escape(target.name)}\.\d+\.draft", path.name):
+                path.unlink()
 
 
 def _replace(draft: Path, target: Path) -> None:

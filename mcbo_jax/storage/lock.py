@@ -17,6 +17,7 @@ from pathlib import Path
 from jax.sharding import Mesh
 
 from mcbo_jax.run import devices
+from mcbo_jax.storage.files import remove_drafts
 
 # The held locks, each with its descriptor. Even without one, an entry keeps out other threads.
 _HELD: dict[Path, int | None] = {}
@@ -48,6 +49,8 @@ def locked(checkpoint: Path, mesh: Mesh | None) -> Iterator[None]:
             raise _busy(checkpoint)
         _HELD[path] = _taken(path, checkpoint)
     try:
+        if _HELD[path] is not None:  # so any draft is that of a run that was killed
+            remove_drafts(target)
         yield
     finally:
         with _GUARD:

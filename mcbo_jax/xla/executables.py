@@ -5,6 +5,7 @@ import copyreg
 import dataclasses
 import enum
 import functools
+import math
 import threading
 import uuid
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from concurrent.futures import Future
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax._src.config import persistent_cache_min_compile_time_secs
 from jax.experimental import serialize_executable
 
 from mcbo_jax.xla import store
@@ -95,7 +97,9 @@ class Executable:
         return lowered
 
     def _compile(self, lowered: PyTree) -> Callable[..., PyTree]:
-        compiled = lowered.compile()
+        # JAX's own cache would keep it under a name that never recurs. This context holds in one thread only.
+        with persistent_cache_min_compile_time_secs(math.inf) if self._path else contextlib.nullcontext():
+            compiled = lowered.compile()
         if self._path is not None:
             # Now, since a program that sorts cannot be saved once it has run.
             with contextlib.suppress(Exception):

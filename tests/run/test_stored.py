@@ -294,3 +294,9 @@ def test_a_stored_program_with_linear_algebra_runs_in_a_new_process(tmp_path, ch
     code = "import mcbo_jax as m; print(m.minimize(lambda x: x**2, [1, 1], 2, host=True, n_agents=10, n_steps=5).x.sum())"
     env = {**child_env, "MCBO_JAX_CACHE": str(tmp_path / "programs")}
     assert python(code, env) == python(code, env)
+
+
+def test_a_stored_program_leaves_no_dead_file_in_jaxs_own_cache(users_env, tmp_path):
+    code = "import mcbo_jax as mcbo; mcbo.minimize(mcbo.problems.get('p1'), method=mcbo.MCBO(), n_steps=2)"
+    python(code, users_env | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")})
+    assert list((tmp_path / "programs").iterdir()) and not list((tmp_path / "jax").glob("*mcbo_program*"))

@@ -70,3 +70,11 @@ def test_a_lock_that_cannot_be_had_gets_a_warning(fault, tmp_path, monkeypatch):
         monkeypatch.setattr(os.path, "samestat", lambda *_: False)
     with pytest.warns(UserWarning, match="cannot be locked.*no other run"):
         assert minimize(b_host, LOWER, UPPER, checkpoint=tmp_path / "run.npz", **SMALL).n_evals == 20
+
+
+def test_the_drafts_of_a_killed_run_are_removed(tmp_path):
+    others = {".run[1].npz.old.77.draft", ".other.npz.77.draft"}
+    for name in {".run[1].npz.77.draft", *others}:
+        (tmp_path / name).touch()
+    minimize(b_host, LOWER, UPPER, checkpoint=tmp_path / "run[1].npz", **SMALL)
+    assert {path.name for path in tmp_path.iterdir()} == {"run[1].npz", *others}
