@@ -1,7 +1,6 @@
 """Problems that were written for other libraries."""
 
 import dataclasses
-import warnings
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -35,6 +34,7 @@ def from_pymoo(problem: Pymoo, *, permutation: bool | None = None, **options: Py
 
     Raises:
         TypeError: If it is no pymoo problem.
+        ValueError: If its bounds are those of a permutation, and `permutation` is not given.
 
     Examples:
         >>> from pymoo.problems import get_problem
@@ -72,10 +72,9 @@ def from_pymoo(problem: Pymoo, *, permutation: bool | None = None, **options: Py
         )
     lower, upper, integer = _named_bounds(named) if named else _bounds(problem)
     if permutation is None and integer and not named and _looks_like_an_order(*_bounds(problem)[:2]):
-        warnings.warn(
-            "The pymoo problem has n integers from 0 to n - 1, as a permutation does. They are taken as "
-            "independent. Pass permutation=True if they are an order, or permutation=False if they are not.",
-            stacklevel=2,
+        raise ValueError(
+            "The pymoo problem has n integers from 0 to n - 1, as a permutation does. "
+            "Pass permutation=True if they are an order, or permutation=False if they are independent."
         )
     # Only a rounded variable is cast to its type. Otherwise pymoo would see another point than we return.
     whole = np.atleast_1d(options.setdefault("integer", integer)).tolist()

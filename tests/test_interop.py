@@ -73,8 +73,9 @@ def test_permutations_are_never_taken_as_real():
     result = minimize(from_pymoo(tour), method=MCBO(), n_steps=3)
     assert (np.sort(result.x) == np.arange(6)).all()
     np.testing.assert_allclose(result.fun, tour.evaluate(result.x))
-    with pytest.warns(UserWarning, match="permutation=True"):
+    with pytest.raises(ValueError, match="permutation=True"):
         from_pymoo(ElementwiseProblem(n_var=5, xl=0, xu=4, vtype=int))
+    assert from_pymoo(ElementwiseProblem(n_var=5, xl=0, xu=4, vtype=int), permutation=False).integer
 
 
 def test_integer_overrides_the_problems_type():

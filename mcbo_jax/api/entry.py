@@ -106,6 +106,10 @@ def key_words(key: PyTree) -> AnyArray:
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         return np.array([(int(key) >> 32) % 2**32 if key >= 0 else 0, int(key) % 2**32], np.uint32)
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if (
+        shape == (4,) and dtype == np.uint32
+    ):  # what `PRNGKey` gives under the generators "rbg" and "unsafe_rbg"
+        return key_words(jax.random.wrap_key_data(key, impl="rbg"))
     if dtype is not None and shape == () and jnp.issubdtype(dtype, jax.dtypes.prng_key):
         words = jax.random.key_data(key)
         return words if words.shape == (2,) else jax.random.bits(key, (2,), np.uint32)

@@ -13,12 +13,14 @@ from mcbo_jax.run.devices import check_same_progress
 from mcbo_jax.run.drive import drive
 from mcbo_jax.run.identity import check_same_run, identity_of, is_checked, resumed_identity
 from mcbo_jax.run.job import Job, Mode
+from mcbo_jax.run.limits import check_runs
 from mcbo_jax.run.runner import Runner
 from mcbo_jax.run.staleness import marked_if_stale
 from mcbo_jax.storage.resume import start_or_resume
 
 
 def solve(job: Job) -> Result:
+    check_runs(job.plan, job.method, job.device, job.outputs, job.controls.n_runs or 1)
     earlier, identity = job.controls.earlier, for_each_run(identity_of(job), job.controls.n_runs)
     if earlier is not None:
         check_same_run(job, earlier, identity)

@@ -68,7 +68,8 @@ def more_trials(campaign: Campaign, n: int) -> np.ndarray:
 def report(campaign: Campaign, asked: AnyArray | None, x: np.ndarray, values: Values | None) -> None:
     """Enter what the user tells: pending points, repairs of them, and data that were never asked for."""
     rows = matching.pending_rows(campaign, x)
-    is_old, is_outside = matching.told_before(campaign, x, rows), matching.outside(campaign, x, rows)
+    matching.check_inside(campaign, x, rows)
+    is_old, is_left_out = matching.told_before(campaign, x, rows), np.zeros(len(x), bool)
     is_whole = asked is not None and len(asked) == len(x) == campaign.size
     batch = matching.pending_rows(campaign, np.asarray(asked)) if is_whole else rows[:0]
     is_whole = is_whole and bool(np.isin(rows[rows != matching.UNKNOWN], batch).all())
@@ -83,8 +84,6 @@ def report(campaign: Campaign, asked: AnyArray | None, x: np.ndarray, values: Va
         )
     if is_whole:
         rows = matching.by_position(rows, batch)
-        if is_outside.any():
-            campaign.report(rows[is_outside], None)
     elif campaign.in_whole_steps and (rows == matching.UNKNOWN).any():
         unknown = np.flatnonzero(rows == matching.UNKNOWN).tolist()
         name = type(campaign.client.job.method).__name__
@@ -94,12 +93,12 @@ def report(campaign: Campaign, asked: AnyArray | None, x: np.ndarray, values: Va
             "Pass one for each of those, or pass earlier data as x0 and f0."
         )
     else:
-        is_outside |= _incomplete_data(values, (rows == matching.UNKNOWN) & ~is_outside)
-        is_data = (rows == matching.UNKNOWN) & ~is_outside
+        is_left_out = _incomplete_data(values, rows == matching.UNKNOWN)
+        is_data = (rows == matching.UNKNOWN) & ~is_left_out
         rows[is_data] = campaign.add(x[is_data])
-    if not is_outside.all():
-        rows, values = rows[~is_outside], batches.take(values, ~is_outside)
-        campaign.report(rows, values, x[~is_outside])
+    if not is_left_out.all():
+        rows, values = rows[~is_left_out], batches.take(values, ~is_left_out)
+        campaign.report(rows, values, x[~is_left_out])
         _set_aside_stray_ones(campaign, rows, values)
 
 

@@ -95,8 +95,11 @@ class HostRuns(Work):
         self._early = Status.STOPPED
         with contextlib.suppress(Exception):  # the error that ended the run may well come again
             self._end()
-        has_values = any(campaign.n_finished or campaign.step >= 0 for campaign in self._campaigns)
-        return self.result(Status.STOPPED) if has_values else None
+        if not any(campaign.n_finished or campaign.step >= 0 for campaign in self._campaigns):
+            return None
+        result = self.result(Status.STOPPED)
+        status = np.where(result.status == Status.STOPPED, Status.RUNNING, result.status)
+        return dataclasses.replace(result, status=status.astype(np.int32)[()])
 
     def close(self) -> None:
         if self._pool is not None:

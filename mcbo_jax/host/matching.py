@@ -1,7 +1,5 @@
 """Which pending trials the points that a user tells belong to."""
 
-import warnings
-
 import numpy as np
 
 from mcbo_jax.host.campaign import Campaign
@@ -63,17 +61,16 @@ def by_position(rows: np.ndarray, batch: np.ndarray) -> np.ndarray:
     return rows
 
 
-def outside(campaign: Campaign, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The points that were not asked for and are no points of the space. They get a warning."""
+def check_inside(campaign: Campaign, x: np.ndarray, rows: np.ndarray) -> None:
+    """Refuse points that were not asked for and are no points of the space."""
     domain, is_allowed = campaign.client.resampler.domain, campaign.client.resampler.is_allowed
     slack = 1e-6 * np.abs(x)
     wrong = domain.layout.is_off_grid(x) | forbidden_rows(is_allowed, x)
     if not campaign.in_whole_steps:  # another method may ask for points beyond the bounds itself
         wrong |= ((x + slack < domain.box.lower) | (x - slack > domain.box.upper)).any(axis=1)
     if (wrong := wrong & (rows == UNKNOWN)).any():
-        warnings.warn(
-            f"The rows {np.flatnonzero(wrong).tolist()!s:.200} of x lie outside the bounds, "
-            "between two steps, or where they are not allowed. Their values are left out.",
-            stacklevel=3,
+        raise ValueError(
+            f"The rows {np.flatnonzero(wrong).tolist()!s:.200} of x lie outside the bounds, between two "
+            "steps, or where they are not allowed, so nothing was told. Correct or drop those rows. "
+            "To keep a point beyond the bounds, pass the state to a Solver with wider ones."
         )
-    return wrong

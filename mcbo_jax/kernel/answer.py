@@ -24,10 +24,10 @@ class Status(enum.IntEnum):
         INFEASIBLE: No feasible point was found. Not a success.
         FAILED: Every evaluation failed. Not a success.
         NEGATIVE: `MCBO` met negative objectives. Not a success.
-        STOPPED: A callback, Ctrl-C or an exception ended the run, or no further allowed point was found.
+        STOPPED: A callback ended the run, or no further allowed point was found.
         TIME: `max_time` is up.
         EXHAUSTED: Every point of the space has been evaluated.
-        RUNNING: The run had not ended when this checkpoint was written. Not yet a success.
+        RUNNING: The run has not ended, as in a checkpoint or after an exception. Not yet a success.
         STALE: The state was made with other `args`, and `fun` does not give its values. Not a success.
     """
 

@@ -1,6 +1,5 @@
 """Reading what `fun` returned, in any of the forms that people write."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -128,12 +127,9 @@ def _in_order(name: str, value: PyTree, names: Sequence[str] | None, columns: bo
     plain = dict(zip(map(plain_name, keys), keys))
     if names is not None and len(keys) == len(names) and sorted(plain) == sorted(map(plain_name, names)):
         return [value[plain[plain_name(label)]] for label in names]
-    if is_dict:
+    is_counted = keys in (list(range(len(keys))), objective_labels(None, len(keys)))
+    if is_dict or not (names is None or is_counted):
         raise TypeError(f"fun returned objectives named {keys}, but names is {names}. Pass names={keys}.")
-    if names is not None and set(keys) & set(names):
-        warnings.warn(
-            f"fun returned {keys}, but names is {names}. They are matched by position.", stacklevel=2
-        )
     return value
 
 
@@ -155,9 +151,8 @@ def _numbers(name: str, value: PyTree) -> AnyArray:
             "or Evaluation(objectives, inequality=..., equality=...). For more, pass has_aux=True."
         ) from None
     if array.dtype == bool and name != "objectives" and array.size:
-        warnings.warn(
-            f"{name} holds booleans, and True counts as 1, which means broken. Return the amount instead, "
-            "such as x[0] - 0.5 for x[0] <= 0.5, which also guides the search.",
-            stacklevel=2,
+        raise TypeError(
+            f"{name} holds booleans, where a number that is above 0 when the constraint is broken is needed. "
+            "Return the amount instead, such as x[0] - 0.5 for x[0] <= 0.5."
         )
     return array.astype(float)

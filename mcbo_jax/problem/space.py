@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,8 +13,11 @@ from mcbo_jax.problem.box import Box
 from mcbo_jax.problem.checks import plain_name
 from mcbo_jax.problem.layout import Fixed, Layout
 from mcbo_jax.problem.models import as_bounds
-from mcbo_jax.problem.variables import Variable
+from mcbo_jax.problem.tables.series import column_labels
+from mcbo_jax.problem.variables import Integer, Real, Variable
 from mcbo_jax.xla.tracing import AnyArray, PyTree, is_float, is_traced, namespace
+
+_FEWEST_VALUES = 100  # a range that holds fewer floats could not give each of the usual agents its own
 
 
 class Space(NamedTuple):
@@ -81,8 +83,8 @@ def _one_point(x0: PyTree) -> PyTree:
             "Pass one of them as a list with an entry for each variable, or pass x0."
         )
     if hasattr(x0, "columns"):
-        named = [label for label in x0.columns if plain_name(label).startswith("x_")]
-        return np.zeros(len(named or x0.columns))
+        named = [label for label in column_labels(x0) if plain_name(label).startswith("x_")]
+        return np.zeros(len(named or column_labels(x0)))
     points = as_bounds("x0", x0)
     is_complex = is_float(x0) and x0.dtype.kind == "c"  # it has gained an axis for its two parts
     return points[0] if getattr(points, "ndim", 0) == 2 + is_complex else points
@@ -93,6 +95,8 @@ def make_box(space: Space, dtype: np.dtype) -> Box:
     xp = namespace(space.lower, space.upper, space.x0)
     if xp is np:
         _check_box(space, dtype)
+        if dtype == np.float32:
+            _check_single_precision(space)
     lower, upper = (xp.asarray(bound, dtype) for bound in (space.lower, space.upper))
     if space.layout.integer:
         lower = xp.where(space.layout.is_integer, _widen(xp.ceil(lower), -0.49), lower)
@@ -147,10 +151,9 @@ def _integer_indices(layout: Layout, integer: Sequence[int | str]) -> tuple[int,
     found = [item for item in integer if not isinstance(item, str)]
     named = [item for item in integer if isinstance(item, str)]
     if len(found) > len(set(map(int, found))) and set(map(int, found)) <= {0, 1}:
-        warnings.warn(
-            f"integer={[int(i) for i in found]} looks like a mask, but is read as a list of indices. "
-            f"For a mask, pass integer={np.flatnonzero(found).tolist()}.",
-            stacklevel=2,
+        raise ValueError(
+            f"integer={[int(i) for i in found]} looks like a mask, but must list each index once. "
+            f"For that mask, pass integer={np.flatnonzero(found).tolist()}."
         )
     if named:
         keys = [jax.tree_util.keystr(path[:1], simple=True) for path in layout.paths()]
@@ -230,3 +233,26 @@ def _check_box(space: Space, dtype: np.dtype) -> None:
                 f"{name}{layout.label(i)} = {bound[i]} is too large to compute with in {np.dtype(dtype)}. "
                 "For no bound, pass inf together with x0."
             )
+
+
+def _check_single_precision(space: Space) -> None:
+    """Refuse a range in which float32 has hardly any values, and whole numbers that int32 cannot hold."""
+    layout, bounds = space.layout, np.array([space.lower, space.upper], float)
+    needed, is_int32 = np.where(layout.is_integer, 1.0, 0.0), np.zeros(layout.size, bool)
+    for part in layout.parts:
+        kind = part.kind
+        if isinstance(kind, Real | Integer) and not is_traced(kind.lower, kind.upper):
+            if kind.log or kind.step is not None:  # the flat bounds are not in the user's units
+                bounds[:, part.place] = np.ravel(kind.lower), np.ravel(kind.upper)
+            needed[part.place] = kind.step or isinstance(kind, Integer)
+            is_int32[part.place] = isinstance(kind, Integer)
+    largest, width = np.abs(np.where(np.isfinite(bounds), bounds, 0)).max(axis=0), bounds[1] - bounds[0]
+    with np.errstate(over="ignore"):
+        spacing = np.spacing(largest.astype(np.float32))
+    is_coarse = (width > 0) & (spacing > np.maximum(needed, width / _FEWEST_VALUES))
+    for i in np.flatnonzero(is_coarse | (is_int32 & (largest >= 2**31))):
+        raise ValueError(
+            f"x{layout.label(i)} lies in {bounds[:, i].tolist()}, which 32 bits cannot resolve. "
+            'Call jax.config.update("jax_enable_x64", True) first, or search over an offset from the lower '
+            "bound. To hold it fixed, pass equal bounds."
+        )

@@ -13,7 +13,7 @@ from mcbo_jax.problem.outputs import Reader
 from mcbo_jax.problem.problem import Problem, bound_labels, bound_types
 from mcbo_jax.problem.rules import forbidden_rows, python_rule
 from mcbo_jax.problem.space import Space, flat_points, is_scalar, make_space, with_starts
-from mcbo_jax.problem.tables.reading import SharedColumnError, read_tables
+from mcbo_jax.problem.tables.reading import read_tables
 from mcbo_jax.xla.tracing import PyTree, is_traced
 
 
@@ -34,11 +34,7 @@ def started(problem: Problem, x0: PyTree, f0: PyTree) -> tuple[Space, Values | N
         raise ValueError("f0 holds the values of the points in x0. Pass x0 as well.")
     if x0 is None:
         return space, None
-    try:
-        x, f0 = read_tables(space.layout, x0, f0, problem.names, problem.noisy)
-    except SharedColumnError as error:
-        warnings.warn(f"{error} For now f0 is left out, and the points of x0 are evaluated.", stacklevel=2)
-        x, f0 = read_tables(space.layout, x0, None, problem.names, problem.noisy)
+    x, f0 = read_tables(space.layout, x0, f0, problem.names, problem.noisy)
     space = with_starts(space, flat_points(space.layout, "x0", x0) if x is None else x)
     if not len(space.x0):
         warnings.warn("x0 has no rows, so the run starts from random points alone.", stacklevel=2)

@@ -93,4 +93,4 @@ class CompiledRuns(Work):
         return with_history(runner.job, result, at.tapes)
 
     def partial_result(self) -> Result | None:
-        return self.result(Status.STOPPED)
+        return self.result(Status.RUNNING)

@@ -197,17 +197,11 @@ def _refuse(change: str) -> None:
 
 
 def _check_names(what: str, old: list[str], new: list[str]) -> None:
-    """A name that has changed but kept its place mixes nothing up, and so is only worth a warning."""
-    if old == new or (what == "objectives" and [""] in (old, new)):
-        return
-    change = f"the {what} were {', '.join(old) or 'one array'}, and are now {', '.join(new) or 'one array'}"
-    renamed = [(a, b) for a, b in zip(old, new) if a != b]
-    moved = any(a in new or b in old for a, b in renamed)
-    # Keys are sorted, so if several have changed, there is no telling which became which.
-    is_clear = len(old) == len(new) and not moved and (len(renamed) == 1 or what == "objectives")
-    if not (is_clear or [""] in (old, new)):
-        _refuse(change)
-    warnings.warn(f"Since the earlier run, {change:.600}. They are matched by position.", stacklevel=2)
+    """Objectives may gain or lose their names. Any other change could mix up what the numbers mean."""
+    if old != new and not (what == "objectives" and [""] in (old, new)):
+        _refuse(
+            f"the {what} were {', '.join(old) or 'one array'}, and are now {', '.join(new) or 'one array'}"
+        )
 
 
 def _kinds_in_order(variables: list[Any]) -> list[tuple[str, str]]:

@@ -182,3 +182,13 @@ jax.config.update("jax_num_cpu_devices", 3)  # an error once a backend has start
 print(len(jax.devices("cpu")))
 """
     assert python(code, child_env).strip() == "3"
+
+
+@pytest.mark.versioned
+@pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+def test_a_raw_key_of_another_generator_gives_a_repeatable_solve(generator):
+    with jax.default_prng_impl(generator):
+        solves = [
+            minimize(b, LOWER, UPPER, method=MCBO(), n_steps=2, key=jax.random.PRNGKey(k)) for k in (0, 0, 1)
+        ]
+    assert (solves[0].x == solves[1].x).all() and (solves[0].x != solves[2].x).any()

@@ -68,8 +68,13 @@ def test_mistakes_leave_the_state_usable():
     assert_identical(state, solver.tell(first, b_rows(x)))
     with pytest.raises(ValueError, match="told already"):
         solver.tell(solver.ask(state)[1], b_rows(x), x=x)
-    with pytest.warns(UserWarning, match="outside the bounds"):
-        assert solver.result(solver.tell(state, [[0, 0]], x=[[9, 0, 0]])).n_evals == 10
+    beyond = np.array([[0.5, 0, 0], [2.01, 0, 0]])
+    with pytest.raises(ValueError, match=r"rows \[1\] of x lie outside the bounds.*wider"):
+        solver.tell(state, b_rows(beyond), x=beyond)
+    assert solver.result(solver.tell(state, b_rows(beyond[:1]), x=beyond[:1])).n_evals == 11
+    wider = Solver(Problem(None, LOWER, 3), n_agents=10)
+    with pytest.warns(UserWarning, match="wider"):
+        assert wider.result(wider.tell(state, b_rows(beyond), x=beyond)).n_evals == 12
 
 
 def test_a_method_that_learns_from_whole_steps_says_so():

@@ -143,7 +143,7 @@ def test_an_error_carries_the_result_so_far(error):
     wrapped = counted(fun)
     with pytest.raises(error) as caught:
         on_host(wrapped, method=MCBO())
-    assert caught.value.result.n_evals == 2549
+    assert (caught.value.result.n_evals, caught.value.result.success) == (2549, False)
     assert_identical(
         on_host(method=MCBO(), resume=caught.value.result, n_steps=30), on_host(method=MCBO(), n_steps=30)
     )

@@ -227,7 +227,7 @@ def test_constraints_of_any_scale():
 
 def test_a_violation_of_zero_or_one_is_repeatable():
     def fun(x):
-        return Evaluation(b(x), inequality=x[1] > 0.5)
+        return Evaluation(b(x), inequality=1.0 * (x[1] > 0.5))
 
     first, second = (minimize(fun, LOWER, UPPER, key=3) for _ in range(2))
     assert_identical(first, second)

@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from helpers import b_host
 
@@ -62,12 +63,10 @@ def test_a_variables_column_is_never_read_as_an_objective(label):
         pd.DataFrame({label: [0.1, 0.2], "y": [0.5, 1], "f2": [3, 4]}),
     )
     for x0 in (table, {label: np.array([0.1, 0.2]), "y": np.array([0.5, 1])}):
-        with pytest.warns(UserWarning, match="holds a variable.*'f_[fF]1'.*are evaluated"):
-            assert read(space, x0, table)[1] is None
-    with pytest.warns(UserWarning, match="holds a variable"):  # no column is named as an objective
-        assert (
-            read({"a": Real(0, 1), "y": Real(0, 1)}, *[pd.DataFrame({"a": [0.1], "y": [1]})] * 2)[1] is None
-        )
+        with pytest.raises(ValueError, match="holds a variable.*'f_[fF]1'.*leave f0 out"):
+            read(space, x0, table)
+    with pytest.raises(ValueError, match="holds a variable"):  # no column is named as an objective
+        read({"a": Real(0, 1), "y": Real(0, 1)}, *[pd.DataFrame({"a": [0.1], "y": [1]})] * 2)
     assert read(space, table, pd.DataFrame({"f1": [7, 8], "f2": [3, 4]}))[1] == [[7, 3], [8, 4]]
     solver = Solver(Problem(None, space), n_agents=10)
     with pytest.raises(ValueError, match="holds a variable"):
@@ -177,7 +176,7 @@ def test_series_inside_a_pytree_in_tell_and_with_other_labels():
     assert result.pareto()[0].tolist() == [[14, 16, 12], [15, 17, 13]]
     table = result.table()
     assert started(Problem(None, LOW, HIGH), table, table)[0].x0.tolist() == [[14, 16, 12], [15, 17, 13]]
-    with pytest.warns(UserWarning, match="matched by position"):
+    with pytest.raises(ValueError, match="length.*span.*to_numpy"):
         started(Problem(None, LOW, HIGH), POINTS.rename(columns={"span": "length"}), None)
 
 
@@ -195,5 +194,40 @@ def test_told_values_without_names_go_by_their_numbers():
 
 def test_a_shared_column_is_noticed_although_a_row_lies_between_two_steps():
     table = pd.DataFrame({"f1": [1, 2.5, 3], "f2": [3, 4, 5]})
-    with pytest.warns(UserWarning, match="holds a variable"):
-        assert read({"f1": Integer(0, 9)}, table, table)[1] is None
+    with pytest.raises(ValueError, match="holds a variable"):
+        read({"f1": Integer(0, 9)}, table, table)
+
+
+def test_labels_that_could_mean_two_things_are_refused():
+    space, x0, names = {"a": Real(0, 1)}, {"a": np.array([0.5])}, ["mass", "sag"]
+    for columns, words in [
+        (["cost", "time"], "but names is"),
+        (["mass", "f_mass", "sag"], "either could be"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            read(space, x0, pd.DataFrame([range(len(columns))], columns=columns), names=names)
+    for index in (["sag", "time"], ["cost", "time"], ["f2", "f1"]):
+        with pytest.raises(TypeError, match="objectives named"):
+            minimize(
+                lambda x, index=index: pd.Series([1.0, 2], index), space, host=True, names=names, **QUICK
+            )
+    with pytest.raises(ValueError, match="Sort the bounds"):
+        started(Problem(None, pd.Series(0, ["x_1", "x_0"]), 1), pd.DataFrame({"x_0": [0], "x_1": [1]}), None)
+
+
+def test_a_pyarrow_table_is_read_as_a_data_frame_is():
+    space = {"a": Real(0, 1), "metal": Choice(["oak", "steel"])}
+    table = pa.table({"f2": [3, 4], "metal": ["steel", "oak"], "a": [0.25, 0.5], "f1": [7.0, 5.0]})
+    x, f = read(space, table, table)
+    assert (list(x["a"]), list(x["metal"]), f) == ([0.25, 0.5], ["steel", "oak"], [[7, 3], [5, 4]])
+    bare = pa.table({"x_1": [0.5], "x_0": [0.25]})
+    assert started(Problem(None, [0, 0], 1), bare, None)[0].x0.tolist() == [[0.25, 0.5]]
+
+
+@pytest.mark.parametrize("separator", [";", "\t"])
+@pytest.mark.parametrize("bounds", [([0], 1), ([0, 0], 1), ({"a": Real(0, 1)},)])
+def test_a_file_that_was_not_split_names_its_separator(separator, bounds):
+    table = pd.DataFrame({f"x_0{separator}f1": [f"0.5{separator}2"]})
+    with pytest.raises(ValueError, match="single column") as caught:
+        started(Problem(None, *bounds), table, None)
+    assert f"sep={separator!r}" in str(caught.value)

@@ -97,9 +97,14 @@ def test_an_infinite_margin_is_met():
     assert result.n_failed == (result.evaluated.x[:, 0] > 1).sum() < 30
 
 
-def test_a_constraint_that_is_a_truth_value_is_warned_of():
-    with pytest.warns(UserWarning, match="inequality holds booleans"):
-        on_host(lambda x: Evaluation(b_host(x), [x[0] <= 0.5]))
+@pytest.mark.parametrize("kind", ["inequality", "equality"])
+@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize(
+    "form", [lambda x: x[0] <= 0.5, lambda x: x <= 0.5, lambda x: [x[1] - 1, x[0] <= 0.5]]
+)
+def test_a_constraint_that_is_a_truth_value_is_refused(kind, host, form):
+    with pytest.raises(TypeError, match=f"^{kind} holds booleans"):
+        minimize(lambda x: Evaluation(x[:2], **{kind: form(x)}), LOWER, UPPER, host=host)
 
 
 def with_aux(x):

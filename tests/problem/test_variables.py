@@ -187,8 +187,35 @@ def test_a_space_smaller_than_the_budget(method, n_runs):
         }
 
 
-def test_a_mask_for_integer_is_warned_of():
-    with pytest.warns(UserWarning, match=r"integer=\[1, 2\]"):
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        ([mcbo.Integer(10**9, 10**10)],),
+        ([mcbo.Integer(1, 2**40, log=True)],),
+        ([mcbo.Integer(10**9, 10**9 + 50)],),
+        ([mcbo.Real(1.7e9, 1.7e9 + 60, step=1)],),
+        ([1.7e9], [1.7e9 + 60]),
+        ([-1e6 - 1], [-1e6]),
+    ],
+)
+def test_a_range_that_32_bits_cannot_resolve_is_refused(bounds):
+    def solve():
+        return mcbo.minimize(lambda x: (x[0] / 1.0, -x[0] / 1.0), *bounds, method=mcbo.MCBO(), n_steps=0)
+
+    with pytest.raises(ValueError, match="jax_enable_x64"):
+        solve()
+    with jax.enable_x64(True):
+        assert len(solve().pareto()[1]) > 30
+
+
+def test_wide_ranges_fixed_variables_and_few_whole_numbers_need_no_64_bits():
+    space = [mcbo.Integer(1, 10**9, log=True), mcbo.Integer(10**6, 10**6 + 3), mcbo.Real(1.7e9, 1.7e9)]
+    result = mcbo.minimize(lambda x: (x[0] + x[1], x[2]), space, method=mcbo.MCBO(), n_steps=0)
+    assert set(result.x[1].tolist()) == set(range(10**6, 10**6 + 4))
+
+
+def test_a_mask_for_integer_is_refused():
+    with pytest.raises(ValueError, match=r"integer=\[1, 2\]"):
         mcbo.Problem(None, [0] * 3, 5, integer=[0, 1, 1])
 
 

@@ -33,13 +33,14 @@ refused("1,000,000 constraints.*merge", lambda: minimize(many, LOWER, UPPER, n_a
 refused("1,000,000 constraints.*merge", lambda: minimize(lambda x: Evaluation(x, np.ones(10**6)), LOWER, UPPER, host=True, n_agents=10**5))
 refused("10,000,000 steps.*implicit", lambda: jax.grad(unrolled)(0.0))
 refused("Keeping.*drop keep", lambda: minimize(b, LOWER, UPPER, n_steps=10**7, keep=True))
+refused("100,000,000 runs", lambda: minimize(b, LOWER, UPPER, n_runs=10**8))
 refused("bytes of aux", lambda: minimize(lambda x: (b(x), jnp.zeros(10**7)), LOWER, UPPER, has_aux=True))
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
 def test_what_does_not_fit_the_process_is_refused(child_env):
-    assert python(UNDER_ULIMIT, child_env).count("refused") == 8
+    assert python(UNDER_ULIMIT, child_env).count("refused") == 9
 
 
 @pytest.mark.parametrize(

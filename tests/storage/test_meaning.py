@@ -1,4 +1,4 @@
-"""A state goes on only where its numbers mean what they meant, and files of formats 3 and 4 go on."""
+"""A state goes on only where its numbers mean what they meant, and files of formats 3 to 5 go on."""
 
 import runpy
 import shutil
@@ -15,6 +15,7 @@ from mcbo_jax.problem.digest import digest
 DATA = Path(__file__).parents[1] / "data"
 THIRD = runpy.run_path(str(DATA / "format_3.py"))
 FOURTH = runpy.run_path(str(DATA / "format_4.py"))
+FIFTH = runpy.run_path(str(DATA / "format_5.py"))
 SPACE = {"height": Real(1, 2), "metal": Choice(["oak", "steel"]), "width": Real(1, 2)}
 
 
@@ -52,13 +53,14 @@ def test_a_change_is_named_with_the_way_to_keep_the_data(path, way):
         (problem(SPACE | {"width": Real(1, 2, step=0.5)}), "steps of 0.5"),
         (problem(SPACE | {"width": Real(1.5, 2)}), "other bounds"),
         (problem(names=["sag", "mass"]), "objectives were mass, sag"),
+        (problem(names=["cost", "time"]), "now cost, time"),
+        (problem(names=["mass", "time"]), "now mass, time"),
+        (problem(renamed("width", "wide")), "wide"),
         (problem(maximize=["sag"]), "maximize"),
     ]:
         with pytest.raises(ValueError, match=f"{words}.*x0=table"):
             go_on(way, path, changed)
     assert path.read_bytes() == before
-    with pytest.warns(UserWarning, match="matched by position"):
-        go_on(way, path, problem(renamed("width", "wide")))
 
 
 @pytest.mark.parametrize("name", THIRD["RUNS"])
@@ -103,13 +105,13 @@ def test_format_3_between_ask_and_tell_and_a_sweep(tmp_path):
     np.testing.assert_array_equal(swept.fun, load(DATA / "v3_sweep.npz").fun)
 
 
-def fourth(name, folder):
-    """A copy of a file of format 4 and its result, which must outlast another save whole."""
-    path = shutil.copy(DATA / f"v4_{name}.npz", folder)
+def copied(version, name, folder):
+    """A copy of a file of that format and its result, which must outlast another save whole."""
+    path = shutil.copy(DATA / f"v{version}_{name}.npz", folder)
     mcbo.save(folder / "again.npz", old := load(path))
     with np.load(path) as before, np.load(folder / "again.npz") as after:
         kept = [after[name].tobytes() for name in after]
-        assert before["version"] == 4
+        assert before["version"] == version
         assert all(before[name].tobytes() in kept for name in before if name.startswith("array"))
     return path, old
 
@@ -118,7 +120,7 @@ def fourth(name, folder):
     "name", ["conditional", pytest.param("surrogate", marks=pytest.mark.optimized), "mcbo"]
 )
 def test_interrupted_runs_of_format_4_go_on_and_pay_for_no_point_twice(name, tmp_path):
-    (path, old), (paid, options), calls = fourth(name, tmp_path), FOURTH["INTERRUPTED"][name], []
+    (path, old), (paid, options), calls = copied(4, name, tmp_path), FOURTH["INTERRUPTED"][name], []
     new = minimize(**options | {"fun": lambda x: calls.append(str(x)) or options["fun"](x)}, checkpoint=path)
     assert (old.n_evals, old.status, new.n_evals) == (paid, mcbo.Status.RUNNING, options.get("max_evals", 90))
     assert len(calls) == new.n_evals - paid
@@ -136,7 +138,7 @@ def test_interrupted_runs_of_format_4_go_on_and_pay_for_no_point_twice(name, tmp
 
 
 def test_a_noisy_run_of_format_4_goes_on_with_its_means_and_gets_errors(tmp_path):
-    (path, old), options = fourth("noisy", tmp_path), FOURTH["NOISY"]
+    (path, old), options = copied(4, "noisy", tmp_path), FOURTH["NOISY"]
     new = minimize(FOURTH["noisy_pair"](), **options, checkpoint=path)
     assert (old.n_evals, new.n_evals, old.fun_error) == (134, 210, None)
     before, after = (each.state.state.memory.selection.incumbent_draws.max() for each in (old, new))
@@ -147,7 +149,7 @@ def test_a_noisy_run_of_format_4_goes_on_with_its_means_and_gets_errors(tmp_path
 
 @pytest.mark.optimized
 def test_pending_points_of_format_4_are_told_days_later(tmp_path):
-    solver, old = FOURTH["lab"](), fourth("pending", tmp_path)[1]
+    solver, old = FOURTH["lab"](), copied(4, "pending", tmp_path)[1]
     pending = np.loadtxt(DATA / "v4_pending.csv", delimiter=",")[::-1]
     x, state = solver.ask(old.state, n=2)
     state = solver.tell(solver.tell(state, b_rows(pending), x=pending), b_rows(x), x=x)
@@ -158,14 +160,48 @@ def test_pending_points_of_format_4_are_told_days_later(tmp_path):
 
 @pytest.mark.versioned
 def test_a_jax_objective_and_a_sweep_of_format_4_go_on(tmp_path):
-    path, old = fourth("traced", tmp_path)
+    path, old = copied(4, "traced", tmp_path)
     new = minimize(**FOURTH["TRACED"], n_steps=14, checkpoint=path)
     assert (old.n_evals, new.n_evals) == (70, 150)
     np.testing.assert_array_equal(new.history[:7], old.history)
     assert old.history_evals is None and new.history_evals.tolist() == list(range(10, 151, 10))
     np.testing.assert_allclose(new.fun, b_rows(np.asarray(new.x)), rtol=1e-5)
-    path, old = fourth("sweep", tmp_path)
+    path, old = copied(4, "sweep", tmp_path)
     np.testing.assert_array_equal(mcbo.sweep(**FOURTH["SWEEP"], checkpoint=path).fun, old.fun)
+
+
+def test_a_host_run_of_format_5_with_unsorted_variables_goes_on(tmp_path):
+    (path, old), calls = copied(5, "unsorted", tmp_path), []
+    new = minimize(lambda x: calls.append(x) or FIFTH["beam"](x), **FIFTH["UNSORTED"], checkpoint=path)
+    assert (old.n_evals, new.n_evals, len(calls)) == (34, 90, 56)
+    for rows in (old, new, new.evaluated):
+        np.testing.assert_allclose(rows.fun.T, FIFTH["beam"](rows.x), rtol=1e-12)
+
+
+def test_a_noisy_run_of_format_5_goes_on(tmp_path):
+    path, old = copied(5, "noisy", tmp_path)
+    new = minimize(FIFTH["noisy_pair"](), **FIFTH["NOISY"], checkpoint=path)
+    assert (old.n_evals, new.n_evals) == (134, 210)
+    assert (np.abs(new.fun - b_rows(new.x)) < 5 * new.fun_error).all()
+
+
+@pytest.mark.versioned
+@pytest.mark.parametrize("name", ["auto", "mcbo"])
+def test_a_jax_objective_of_format_5_goes_on(name, tmp_path):
+    path, old = copied(5, name, tmp_path)
+    new = minimize(**FIFTH["TRACED"][name], n_steps=14, checkpoint=path)
+    assert new.n_evals == 15 * len(old.fun)
+    np.testing.assert_array_equal(new.history[:7], old.history)
+    np.testing.assert_allclose(new.fun, b_rows(np.asarray(new.x)), rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.versioned
+def test_an_unfinished_sweep_of_format_5_keeps_its_runs_and_makes_the_others(tmp_path):
+    path, old = copied(5, "sweep", tmp_path)
+    new = mcbo.sweep(**FIFTH["SWEEP"], checkpoint=path)
+    assert (old.n_done, new.n_done) == (4, 8)
+    np.testing.assert_array_equal(new.fun[0], old.fun[0])
+    np.testing.assert_allclose(new.fun.reshape(-1, 2), b_rows(new.x.reshape(-1, 3)), rtol=1e-5, atol=1e-6)
 
 
 def test_using_a_variable_does_not_change_its_checksum():

@@ -2,7 +2,6 @@
 
 import collections
 import itertools
-import warnings
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -15,10 +14,6 @@ from mcbo_jax.problem.tables.columns import branch_labels, free_label, labelled,
 from mcbo_jax.problem.tables.sheet import Sheet, is_table
 from mcbo_jax.problem.tables.sheet_points import has_bound_labels, read_points
 from mcbo_jax.xla.tracing import PyTree, is_traced
-
-
-class SharedColumnError(ValueError):
-    """The only column that could hold an objective is that of a variable."""
 
 
 def read_tables(
@@ -91,10 +86,12 @@ def _objective_labels(
         twins[plain_name(variable)].append(variable)
     for name in names or (f"f{k}" for k in itertools.count(1)):
         taken.add(label := free_label(name, "f", taken))  # as `Result.table` writes it
-        spare = [f"f_{name}"] * (f"f_{name}" not in {*taken, *(names or ())})
+        spare = [f"f_{name}"] * (
+            f"f_{name}" not in {*taken, *(names or ())} and (names or []).count(name) < 2
+        )
         found = [each for each in dict.fromkeys([label, *spare]) if table.has(each)]
         if len(found) > 1:
-            warnings.warn(f"f0 has the columns {found}. The first is read as the objective.", stacklevel=2)
+            raise ValueError(f"f0 has the columns {found}, and either could be the objective. Drop one.")
         found += [each for each in (name, *twins[plain_name(name)]) if each not in labels and table.has(each)]
         if names is None and not found:
             return labels or None
@@ -102,10 +99,7 @@ def _objective_labels(
     if any(map(table.has, labels)) or len(table.labels) != len(labels):
         return labels
     if hasattr(given, "columns") and any(isinstance(label, str) for label in table.labels):
-        warnings.warn(
-            f"f0 has the columns {table.labels}, but names is {names}. They are matched by position.",
-            stacklevel=2,
-        )
+        raise ValueError(f"f0 has the columns {table.labels}, but names is {names}. Give them those names.")
     return None
 
 
@@ -130,9 +124,9 @@ def _apart_from_variables(
             continue
         if is_counted and label == labels[-1] and len(labels) > 2:
             return labels[:-1]
-        raise SharedColumnError(
+        raise ValueError(
             f"The column {label!r} holds a variable, so it cannot hold an objective too. "
-            f"Give the objective a column of its own, such as {'f_' + label!r}."
+            f"Give the objective a column of its own, such as {'f_' + label!r}, or leave f0 out."
         )
     return labels
 

@@ -1,7 +1,6 @@
 """The labels of bounds that are pandas Series, by which other Series and tables are put in order."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import jax
@@ -18,6 +17,13 @@ def labels_of(value: PyTree) -> Labels | None:
         return None
     labels = tuple(map(str, value.index))
     return labels if len(set(labels)) == len(labels) else None
+
+
+def column_labels(table: PyTree) -> list[PyTree]:
+    """Of a data frame, a dict, or a pyarrow table, whose `columns` are the data."""
+    if isinstance(table, Mapping):
+        return list(table)
+    return list(table.column_names if hasattr(type(table), "column_names") else table.columns)
 
 
 def labels_in(tree: PyTree) -> dict[jax.tree_util.KeyPath, Labels]:
@@ -41,10 +47,9 @@ def in_order_of(labels: Labels | None, name: str, value: PyTree, owners: str = "
         if len(own) == len(places) == len(labels) and places.keys() == set(map(spelling, labels)):
             return value.take([places[spelling(label)] for label in labels], axis=value.ndim - 1)
     if len(own) == len(labels) and not (_are_positions(own) or _are_positions(labels)):
-        warnings.warn(
+        raise ValueError(
             f"{name} has the labels {own!s:.200}, but the {owners} have {list(labels)!s:.200}. "
-            "They are matched by position.",
-            stacklevel=2,
+            "Make them agree, or pass its to_numpy() to go by position."
         )
     return value
 

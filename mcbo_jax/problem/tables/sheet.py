@@ -8,6 +8,7 @@ import numpy as np
 from mcbo_jax.problem.checks import plain_name
 from mcbo_jax.problem.tables import cells
 from mcbo_jax.problem.tables.cells import Options, is_blank
+from mcbo_jax.problem.tables.series import column_labels
 from mcbo_jax.xla.tracing import PyTree, is_traced
 
 
@@ -18,7 +19,10 @@ class Sheet:
     """
 
     def __init__(self, name: str, table: PyTree, expected: Iterable[str]) -> None:
-        self.name, self.labels = name, list(table.columns if hasattr(table, "columns") else table)
+        self.name, self.labels = name, column_labels(table)
+        self._expected = set(expected)
+        if len(self.labels) == 1 and self.labels[0] not in self._expected:
+            _check_is_split(name, str(self.labels[0]))
         self.index = list(table.index) if hasattr(table, "iloc") else None
         given = [
             table.iloc[:, i] if hasattr(table, "iloc") else table[label]
@@ -31,7 +35,7 @@ class Sheet:
                 f"The columns of {name} differ in length: {sizes}. Give each a value in every row."
             )
         self._holds_objects = [getattr(column, "dtype", object) == np.dtype(object) for column in given]
-        self._is_dict, self._expected = isinstance(table, Mapping), set(expected)
+        self._is_dict = isinstance(table, Mapping)
         self._places: dict[str, list[int]] = collections.defaultdict(list)
         for i, label in enumerate(self.labels):
             self._places[plain_name(label)].append(i)
@@ -103,6 +107,14 @@ class Sheet:
                 "Give each a column of its own, with just that spelling."
             )
         return self.columns[place]
+
+
+def _check_is_split(name: str, only_label: str) -> None:
+    for separator in (each for each in ";\t,|" if each in only_label):
+        raise ValueError(
+            f"{name} has the single column {only_label!r:.80}, so its file was read with another separator "
+            f"than {separator!r}. Read it again, as with pandas.read_csv(path, sep={separator!r})."
+        )
 
 
 def is_table(value: PyTree) -> bool:

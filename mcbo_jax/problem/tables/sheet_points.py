@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -168,10 +167,8 @@ def has_bound_labels(table: Sheet, layout: Layout) -> bool:
     if labels is None or len(labels) != layout.size or not all(map(table.has, labels)):
         return False
     if sorted(labels) == sorted(own := numbered("x", (len(labels),))) and list(labels) != own:
-        warnings.warn(
-            f"The bounds have the labels {list(labels)!s:.200}, which result.table() uses in another order. "
-            f"The columns of {table.name} are read as table() writes them. Sort the bounds, or rename them.",
-            stacklevel=2,
+        raise ValueError(
+            f"The bounds have the labels {list(labels)!s:.200}, which result.table() uses in another order, "
+            f"so the columns of {table.name} could mean either. Sort the bounds, or rename them."
         )
-        return False
     return True
