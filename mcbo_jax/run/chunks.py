@@ -15,6 +15,7 @@ from mcbo_jax.run.job import Job, Mode
 from mcbo_jax.run.machine import usable_cores
 from mcbo_jax.xla.arrays import padded
 from mcbo_jax.xla.compiler import with_callers_settings
+from mcbo_jax.xla.lapack import may_wait_for_threads
 from mcbo_jax.xla.tracing import AnyArray, PyTree, is_traced, namespace
 
 T = TypeVar("T")
@@ -109,6 +110,8 @@ def chunks_for(job: Job, *, fixed_width: bool = False, has_large_args: bool = Fa
     width = 1 if has_large_args and is_cpu else _best_width(job)
     threads = usable_cores() if mesh is None and job.plan.platform == "cpu" else 1
     if isinstance(objective := job.setup.objective, Objective):
+        if may_wait_for_threads([each.code.jaxpr for each in objective.traces]):
+            threads = max(threads // 2, 1)
         rows = heavy.rows_at_once(job.plan)
         width = max(heavy.fitting_rows(objective, job.plan, job.device, width * rows) // rows, 1)
         threads = int(np.clip((objective.chunk_size or np.inf) / (width * rows), 1, threads))

@@ -2,6 +2,8 @@
 
 import jax
 import numpy as np
+import pytest
+from helpers import python
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -42,3 +44,17 @@ def test_a_traced_chunk_is_not_waited_for(monkeypatch):
     jax.make_jaxpr(lambda x: Chunks().each(jax.numpy.sin, [x]))(1.0)
     Chunks().each(float, [3])
     assert waited == [3]
+
+
+@pytest.mark.versioned
+def test_runs_side_by_side_do_not_wait_for_each_others_factorizations(child_env):
+    code = """
+import os
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+import jax, jax.numpy as jnp, mcbo_jax as mcbo
+from helpers import b
+mcbo.minimize(lambda x, key: b(x) + jax.random.normal(key, (2,)), [-2] * 10, 2, noisy=True, n_runs=6)
+springs = lambda x: b(jnp.linalg.solve(jnp.diag(3 + x) + 0.01, x))
+mcbo.minimize(springs, [-2] * 40, 2, method=mcbo.MCBO(), n_runs=40, n_steps=50)
+"""
+    python(code, child_env | {"XLA_FLAGS": ""}, timeout=400)

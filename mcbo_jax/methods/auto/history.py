@@ -13,6 +13,7 @@ from mcbo_jax.methods.points import Points
 from mcbo_jax.problem.feasibility import has_failed
 from mcbo_jax.problem.shapes import Mask, Number, PerPoint
 from mcbo_jax.xla.arrays import product, running
+from mcbo_jax.xla.lapack import in_this_thread
 
 MOST_CONSTRAINTS, MOST_FOR_CROSS_TERMS = 256, 24
 _POINTS = 3  # for each coefficient of a linear fit
@@ -118,6 +119,9 @@ def ridge(
 
 
 def solve_definite(matrix: Array, right: Array) -> Array:
-    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    solve = jax.tree_util.Partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)
-    return solve(solve(right), transpose_a=True)
+    def solved(matrix: Array, right: Array) -> Array:
+        lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        solve = jax.tree_util.Partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)
+        return solve(solve(right), transpose_a=True)
+
+    return in_this_thread(solved, matrix, right)

@@ -7,6 +7,7 @@ trust radius. A fit is dear, so the agent's neighbours take such steps by the sa
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,7 @@ from mcbo_jax.methods.normalization import Normalization
 from mcbo_jax.problem.box import Box
 from mcbo_jax.problem.shapes import Positions
 from mcbo_jax.xla.arrays import product
+from mcbo_jax.xla.lapack import in_this_thread
 from mcbo_jax.xla.platform import materialize
 from mcbo_jax.xla.streams import AutoStream
 
@@ -173,7 +175,10 @@ class Quadratic(Operator[None]):
         floor = jnp.finfo(u.dtype).eps ** self.least_spread * spreads.sum() + jnp.finfo(u.dtype).tiny
         if full:
             moments = product(near.offsets.T * weights, near.offsets)
-            axes = lax.linalg.cholesky(moments + floor * jnp.eye(d, dtype=u.dtype), symmetrize_input=False)
+            axes = in_this_thread(
+                functools.partial(lax.linalg.cholesky, symmetrize_input=False),
+                moments + floor * jnp.eye(d, dtype=u.dtype),
+            )
             z = _whitened(axes, near.offsets)
         else:
             axes = jnp.sqrt(spreads + floor)
@@ -199,7 +204,9 @@ class Quadratic(Operator[None]):
         gradient = product(weights, model.gradients)
         hessian = jnp.tensordot(weights, model.hessians, 1, precision="highest")
         if hessian.ndim == 2:
-            curvatures, turn = jnp.linalg.eigh(jnp.nan_to_num(hessian), symmetrize_input=False)
+            curvatures, turn = in_this_thread(
+                functools.partial(jnp.linalg.eigh, symmetrize_input=False), jnp.nan_to_num(hessian)
+            )
             gradient = product(gradient, turn)
         else:
             curvatures = hessian
@@ -225,7 +232,9 @@ def _n_coefficients(facts: Facts) -> int:
 def _whitened(axes: Array, offsets: Array) -> Array:
     """Whiten the offsets by the inverse of the axes. A triangular solve would wake LAPACK's threads."""
     eye = jnp.eye(len(axes), dtype=axes.dtype)
-    inverse = lax.linalg.triangular_solve(axes, eye, left_side=True, lower=True)
+    inverse = in_this_thread(
+        functools.partial(lax.linalg.triangular_solve, left_side=True, lower=True), axes, eye
+    )
     return product(offsets, inverse.T)
 
 
