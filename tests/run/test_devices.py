@@ -218,5 +218,5 @@ def test_lowers_for_accelerators(method, n, differentiate, platform):
     assert n < largest
     assert n < LARGE or largest < n**2 / 100
     products = [line for line in text.splitlines() if "dot_general" in line]
-    assert products or (method is None and n == LARGE)
+    assert products or platform == "cuda" or (method is None and n == LARGE)  # a GPU's consensus has none
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
