@@ -14,7 +14,7 @@ from jax import Array, lax
 from mcbo_jax.methods.auto.spreading import along_curve
 from mcbo_jax.methods.auto.subproblems import Subproblems, merit
 from mcbo_jax.methods.curve import curve_order, direction
-from mcbo_jax.methods.normalization import Normalization, lowest, reach
+from mcbo_jax.methods.normalization import Normalization, beyond_a_jump, lowest, reach
 from mcbo_jax.methods.points import Points
 from mcbo_jax.methods.weights import even_weights
 from mcbo_jax.problem.shapes import Indices, Mask, Objectives, PerObjective, PerVariable, Positions, Scalar
@@ -23,6 +23,7 @@ from mcbo_jax.xla.arrays import fold, in_blocks, running
 _MARGIN = 0.02  # in extents of the front. A difference below this decides nothing
 _DIRECTIONS, _OFFSET, _FAR = 32, 0.3, 1e9
 _AUGMENT = 0.15  # the weight of the sum term, as in the sub-problems of a noisy search
+_JUMP = 100  # in ranges of the values below it
 _MOST_RIVALS, _BLOCK = 256, 4096
 
 
@@ -68,6 +69,9 @@ def chosen(
     """
     n, held = len(incumbents.x), incumbents.join(earlier)
     f, counts = jnp.concatenate([held.f, offer.f]), jnp.concatenate([held.violation == 0, offer.counts])
+    is_penalty = beyond_a_jump(f, counts, _JUMP)  # it may be non-dominated, but must not set the frame
+    counts &= ~is_penalty
+    incumbents = incumbents._replace(violation=jnp.where(is_penalty[:n], jnp.inf, incumbents.violation))
     index = lax.iota(np.int32, len(f))
     is_offered = index >= 2 * n
     frame = _frame(f, counts & ~is_matched(f, f, counts, 0.0), problems.normalization)

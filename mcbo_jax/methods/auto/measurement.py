@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from mcbo_jax.methods.auto.neighbourhoods import make_neighbourhoods
 from mcbo_jax.methods.curve import direction
@@ -18,11 +18,13 @@ from mcbo_jax.methods.points import Points
 from mcbo_jax.problem.feasibility import has_failed
 from mcbo_jax.problem.shapes import Mask, Objectives, PerPoint
 from mcbo_jax.xla.arrays import select_rows
+from mcbo_jax.xla.lapack import in_this_thread
 
 _NEIGHBOURS = 21
 _POOLED = 3.0  # the neighbours' variance counts as so many draws of a point's own
 _MOST_MOVED = 3.0  # standard errors
 _CHANCE = 1.6  # by chance, the scatter of so few neighbours may be this many times their noise
+_LEAST_HIDDEN = 0.02
 _RIDGE = 1e-3
 
 
@@ -80,22 +82,26 @@ def variances(measured: Measured, neighbours: Array, otherwise: Objectives) -> O
 def smoothed(
     f: Objectives, errors: Objectives, counts: Mask, places: Array, neighbours: Array
 ) -> tuple[Objectives, Objectives]:
-    """The means, moved toward a plane through their neighbours', and their squared standard errors.
+    """The means, moved toward a smooth fit through their neighbours', and their squared standard errors.
 
     Among many noisy means some are lucky, and a front is made of those. So each moves by the share of its
-    neighbours' scatter around the plane that noise explains: all the way if they lie on a smooth front, and
+    neighbours' scatter around the fit that noise explains: all the way if they lie on a smooth front, and
     not at all if they truly differ (Efron and Morris, 1972). `errors` holds the squared errors of the means.
     """
 
     def one(f_own: Array, own: Array, place: Array, rows: Array) -> tuple[Array, Array]:
         weights = counts[rows] / jnp.maximum(counts[rows].sum(), 1).astype(f.dtype)
-        centre = (weights[:, None] * places[rows]).sum(axis=0)
-        offsets, values = places[rows] - centre, jnp.where(counts[rows, None], f[rows] - f_own, 0)
+        # The squared distance lets the fit bend, as a front does. A plane would lie inside every bend.
+        offsets = places[rows] - place
+        squares = (offsets**2).sum(axis=1, keepdims=True)
+        features = jnp.concatenate([offsets, squares * lax.rsqrt(squares.max() + 1e-12)], axis=1)
+        centre = (weights[:, None] * features).sum(axis=0)
+        offsets, values = features - centre, jnp.where(counts[rows, None], f[rows] - f_own, 0)
         gram = (weights[:, None, None] * offsets[:, :, None] * offsets[:, None]).sum(axis=0)
         gram += (_RIDGE * jnp.trace(gram) + 1e-12) * np.eye(len(gram), dtype=f.dtype)
-        levers = weights[:, None] * jnp.linalg.solve(gram, offsets.T).T
-        hat = weights + (offsets[:, None] * levers).sum(axis=2)  # from the values to the plane's at each row
-        at_own = (weights + (levers * (place - centre)).sum(axis=1))[:, None]
+        levers = weights[:, None] * in_this_thread(jnp.linalg.solve, gram, offsets.T).T
+        hat = weights + (offsets[:, None] * levers).sum(axis=2)  # from the values to the fit's at each row
+        at_own = (weights - (levers * centre).sum(axis=1))[:, None]
         misses = values - (hat[:, :, None] * values).sum(axis=1)
         free = 1 - (weights * jnp.diagonal(hat)).sum()
         scatter = (weights[:, None] * misses**2).sum(axis=0) / jnp.maximum(free, 1e-3)
@@ -104,7 +110,11 @@ def smoothed(
         pull = jnp.where((own > 0) & (free > 0.5), own / (own + real + jnp.finfo(f.dtype).tiny), 0)
         limit = _MOST_MOVED * jnp.sqrt(own)
         move = jnp.clip(pull * (at_own * values).sum(axis=0), -limit, limit)
-        return f_own + move, (1 - pull) * own + pull * (at_own**2 * errors[rows]).sum(axis=0)
+        # Some real differences hide within chance, and the move wipes those out too.
+        hidden = jnp.clip(scatter - noise, _LEAST_HIDDEN * noise, (_CHANCE - 1) * noise)
+        return f_own + move, (1 - pull) * own + pull * (
+            (at_own**2 * errors[rows]).sum(axis=0) + pull * hidden
+        )
 
     means, squared = jax.vmap(one)(f, errors, places, neighbours)
     return jnp.where(counts[:, None], means, f), jnp.where(counts[:, None], squared, errors)

@@ -12,7 +12,7 @@ from mcbo_jax.methods.auto import finalists, measurement, turns
 from mcbo_jax.methods.auto.operators.pareto_set import ParetoSet
 from mcbo_jax.methods.auto.subproblems import Subproblems
 from mcbo_jax.methods.context import Context, Facts
-from mcbo_jax.methods.normalization import Normalization
+from mcbo_jax.methods.normalization import Normalization, beyond_a_jump
 from mcbo_jax.methods.points import Points, Trials
 from mcbo_jax.methods.weights import even_weights
 from mcbo_jax.metrics import hypervolume
@@ -201,3 +201,38 @@ def test_a_decision_prefers_the_better_known_of_two_points(wrap):
     assert wrap(mcbo.decide.knee)(front_of(f, errors))[0] == 1
     assert wrap(lambda result: mcbo.decide.closest(result, [0.19, 0.19]))(front_of(f, errors))[0] == 1
     assert mcbo.decide.knee(front_of(f, 0 * errors))[0] == 2
+
+
+def tenth_of_b(x):
+    return jnp.stack([jnp.sum(x**2, axis=-1), jnp.sum((x - 1) ** 2, axis=-1)], axis=-1) / 10
+
+
+def penalized(x, key, penalty):
+    values = tenth_of_b(x) + 0.02 * jax.random.normal(key, (2,))
+    return jnp.where((x[0] > 0.5) & (penalty > 0), penalty, values)
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("penalty", [(1e3, 1e3), (1e30, 1e30), (1e6, 0.0)])
+def test_a_penalty_costs_no_more_of_the_front_than_a_failure(penalty):
+    result = mcbo.minimize(penalized, [-2] * 10, 2, noisy=True, args=(np.array(penalty),), keep=True)
+    assert np.isfinite(result.evaluated.x).all()
+    assert mcbo.metrics.hypervolume(tenth_of_b(result.x), [1.5, 1.5]) > 2.03
+
+
+@pytest.mark.optimized
+def test_the_errors_are_as_large_as_the_misses_which_have_no_bias():
+    runs = [
+        mcbo.minimize(penalized, [-2] * 10, 2, noisy=True, args=(np.zeros(2),), keep=True, key=key)
+        for key in range(3)
+    ]
+    scores = np.array([(run.fun - tenth_of_b(run.x)) / run.fun_error for run in runs])
+    assert 0.7 < np.sqrt(np.mean(scores**2)) < 1.3 and abs(scores.mean()) < 0.3
+
+
+@given(SEEDS, st.floats(0, 0.8), st.sampled_from([1e2, 1e30]))
+def test_a_penalty_is_told_from_the_tail_of_ordinary_values(seed, share, penalty):
+    rng = np.random.default_rng(seed)
+    f, is_penalty = rng.exponential(size=(60, 2)).astype(np.float32) / 3, rng.permutation(60) < 60 * share
+    f[is_penalty, 1] = penalty
+    np.testing.assert_array_equal(jax.jit(beyond_a_jump)(f, np.ones(60, bool), 12.0), is_penalty)

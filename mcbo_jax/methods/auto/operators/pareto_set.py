@@ -35,6 +35,7 @@ from mcbo_jax.methods.auto.operators.base import (
 )
 from mcbo_jax.methods.auto.state import Population
 from mcbo_jax.methods.context import Context, Facts
+from mcbo_jax.methods.normalization import beyond_a_jump
 from mcbo_jax.methods.points import Points, Trials
 from mcbo_jax.methods.weights import even_weights
 from mcbo_jax.problem.feasibility import has_failed
@@ -96,6 +97,7 @@ class ParetoSet(Operator[LearnedSet]):
     momenta: tuple[float, float] = (0.7, 0.99)  # Adam's
     memory: float = 0.95  # the part of a fading sum that outlasts a step
     most_difference: float = 4.0  # in units of the typical one, against rollouts that blow up
+    jump: float = 12.0  # a value is a penalty above a gap of so many times the range of the lower ones
     averaged: float = 8.0  # the average is over about one part in so many of its updates
     offset: float = 0.1  # sub-problems look from this far behind the ideal point, in extents of the front
     probe_period: int = 16  # one pair in so many is a probe
@@ -293,7 +295,15 @@ class ParetoSet(Operator[LearnedSet]):
         is_whole = (rows >= 0).all(axis=0) & (steps[0] == steps[1])
         weights, is_probe = self._lots(context.facts, steps[0])
         gap = (x[rows[0]] - x[rows[1]]) / context.box.widths
-        values = new.f[rows], new.violation[rows]
+        # One penalty would swamp the means and the differences, so it counts as a failure.
+        is_penalty = beyond_a_jump(new.f, own & ~has_failed(new.violation), self.jump)
+        is_penalty |= (jnp.abs(new.f) > jnp.finfo(x.dtype).max ** 0.5 / len(x)).any(
+            axis=1
+        )  # or a square overflows
+        values = (
+            jnp.where(is_penalty[:, None], 0, new.f)[rows],
+            jnp.where(is_penalty, jnp.inf, new.violation)[rows],
+        )
         return materialize(Pairs(weights, gap, *values, is_whole, is_probe))
 
     def _observed(self, state: LearnedSet, facts: Facts, pairs: Pairs) -> LearnedSet:
