@@ -19,7 +19,8 @@ from jax.typing import ArrayLike
 
 from mcbo_jax.gradients.volume import volume
 from mcbo_jax.problem.tables.series import in_order_of
-from mcbo_jax.results.result import Result, costs, costs_of_each_front
+from mcbo_jax.results.fronts import costs, costs_of_each_front
+from mcbo_jax.results.result import Result
 from mcbo_jax.xla.arrays import fold, length, map_rows, take_repeated
 from mcbo_jax.xla.placement import first_cpu
 from mcbo_jax.xla.tracing import AnyArray, PyTree, is_traced, namespace
@@ -117,7 +118,8 @@ def hypervolume(f: Matrix | Result, ref: Matrix) -> AnyArray | float:
     """The volume that f dominates, up to the point `ref`.
 
     Where the exact value could take minutes, it is estimated, and a warning says so. Under `jit`, `vmap` or
-    `grad` it is exact up to three objectives, and within 2% above that.
+    `grad` it is exact up to three objectives, and within 2% above that. There, a volume that no float can
+    hold is NaN, or an error.
 
     Args:
         f: Objective values, (n, m), all minimized; or a `Result`.
@@ -138,9 +140,20 @@ def hypervolume(f: Matrix | Result, ref: Matrix) -> AnyArray | float:
     if ref.shape != f.shape[-1:] or not (is_traced(ref) or np.isfinite(ref).all()):
         raise ValueError(f"ref is {ref} for {f.shape[-1]} objectives. Pass one finite value for each.")
     if is_traced(f, ref):
-        return jnp.vectorize(volume, signature="(n,m),(m)->()")(f, ref)
+        found = jnp.vectorize(volume, signature="(n,m),(m)->()")(f, ref)
+        # A callback costs a wait at each call, so there is one only where `ref` shows the danger.
+        if not is_traced(ref) and np.log(np.abs(ref) + 1).sum() > 0.8 * np.log(np.finfo(found.dtype).max):
+            jax.debug.callback(_check_is_number, found)
+        return found
     volumes = [_volume(np.asarray(f[index]), ref) for index in np.ndindex(f.shape[:-2])]
     return volumes[0] if f.ndim == 2 else np.reshape(volumes, f.shape[:-2])
+
+
+def _check_is_number(volumes: np.ndarray) -> None:
+    if np.isnan(volumes).any():
+        raise OverflowError(
+            f"The hypervolume is too large for {volumes.dtype}. Scale the objectives, or set jax_enable_x64."
+        )
 
 
 def _table(name: str, values: Matrix, m: int | None) -> AnyArray:

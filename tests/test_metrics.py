@@ -97,3 +97,13 @@ def test_a_result_gets_a_number_for_each_run_in_the_users_signs(traced):
     far = (1 + 2**0.5) / 2
     expected = [[0.5, far], [0.5, far], [0.5, far], [8, 5], [0, 1]]
     np.testing.assert_allclose((jax.jit(figures) if traced else figures)(result), expected, rtol=1e-6)
+
+
+def test_a_traced_volume_beyond_float32_is_never_infinite():
+    def traced(f, ref):
+        return jax.jit(lambda f: metrics.hypervolume(f, ref))(np.array([f], np.float32))
+
+    assert traced([-1e30, -1e30, -1e-30], [0, 0, 0]) == pytest.approx(1e30, rel=1e-5)
+    assert np.isnan(traced([-1e13, -2e13, -3e13], [0, 0, 0]))
+    with pytest.raises(Exception, match="jax_enable_x64"):
+        traced([0, 0, 0], [1e13, 2e13, 3e13]).block_until_ready()

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Sharding
 
 from mcbo_jax.api.entry import Place, checked_method, key_words
+from mcbo_jax.gradients.implicit import refuse_if_too_large
 from mcbo_jax.host.calls import make_callback
 from mcbo_jax.host.pool import workers_of
 from mcbo_jax.kernel.plan import Evaluator, Plan, Setup
@@ -21,7 +22,7 @@ from mcbo_jax.problem.arguments import Arguments
 from mcbo_jax.problem.box import Box
 from mcbo_jax.problem.layout import Layout
 from mcbo_jax.problem.objective import trace_objective
-from mcbo_jax.problem.problem import Problem, placed_bounds
+from mcbo_jax.problem.problem import Problem, n_variables, placed_bounds
 from mcbo_jax.problem.rules import traced_rule
 from mcbo_jax.problem.space import make_box
 from mcbo_jax.problem.starts import started
@@ -63,15 +64,17 @@ def build(
         checks.number("tol", tol)
     is_free = n_agents is None and weights is None and controls.n_steps is None
     theirs: PyTree = placed_bounds(problem), args, x0, weights
-    space, f0 = started(problem, x0, f0)
     weights = in_order_of(problem.names, "weights", weights, "objectives")
     weights = None if weights is None else checks.simplex_rows(weights)
+    n = _number_of_agents(n_agents, weights, controls)
+    limits.check_points(method, n, n_variables(problem), mesh)
+    space, f0 = started(problem, x0, f0)
     is_transformed = place.is_transformed or is_traced(space[1:], args, method, weights, f0, prefer)
     in_numpy = is_host and not is_transformed
     can_see_points = not is_transformed and mesh is None and not problem.smooth
     dtype = np.dtype(dtype or (np.float64 if in_numpy else default_dtype()))
 
-    n, layout = _number_of_agents(n_agents, weights, controls), space.layout
+    layout = space.layout
     facts = Facts(n, layout.size, dtype, discrete=layout.discrete)
     facts = facts._replace(host=is_host, noisy=problem.noisy, smooth=problem.smooth)
     plan = _plan(problem, controls, method, facts, len(space.x0), f0 is not None, is_free, can_see_points)
@@ -99,6 +102,8 @@ def build(
         job = with_output_shapes(job, like)
     elif problem.n_outputs:
         plan_for_outputs(job, batches.failures(0, problem.n_outputs))  # for its checks
+    if controls.gradient == "implicit":
+        refuse_if_too_large(job)
     job = _unrolled(job) if controls.gradient == "unrolled" else job
     return job.in_mode(_mode(job, place, is_transformed))
 

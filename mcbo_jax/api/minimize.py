@@ -54,8 +54,7 @@ def minimize(
 
     Args:
         fun: The objectives, as for `Problem`. Or a `Problem`, with no bounds after it.
-        lower: The lower bounds, or a pytree of variables. A `dict` reaches `fun` with its keys sorted, as
-            everywhere in JAX; an `OrderedDict` keeps your order.
+        lower: The lower bounds, or a pytree of variables.
         upper: The upper bounds.
         method: `AutoMCBO()`, which is the default, `MCBO(...)`, or your own `Method`.
         n_agents: N, the number of rows in the result. By default it is 100, or the number of rows of
@@ -72,10 +71,11 @@ def minimize(
         f0: What `fun` gave at those points, which then cost no budget. It may be the same table.
         weights: N x m weights of the sub-problems. By default they are evenly spread.
         prefer: Wished-for objective values, as `decide.closest` takes them. The points gather near them.
-        record: A function `record(x, f)` of the agents, whose values are stacked into `result.history`.
+        record: A function `record(x, f)` of the N rows that the run would return if it ended there. Its
+            values are stacked into `result.history`. If it has a parameter `weights`, it gets those too.
         record_every: The number of steps between two records.
         keep: Keep every evaluation, as `result.evaluated`.
-        callback: A Python function `callback(x, f)` of the agents. It is called after each step of a host
+        callback: A Python function `callback(x, f)` of those rows. It is called after each step of a host
             objective, and otherwise about twice a second. A true value ends the run.
         max_time: Seconds, after which the run ends with what it has. The budget still holds.
         timeout: Seconds for one call under `workers` or an executor. A later call is a failure.

@@ -11,13 +11,15 @@ from mcbo_jax.api import whole_steps
 from mcbo_jax.api.build import build
 from mcbo_jax.api.entry import Place, check_timeout_works, checked_method, entering, key_words
 from mcbo_jax.api.solver_gradient import SolverGradient
-from mcbo_jax.host import calls
+from mcbo_jax.api.solver_guard import Guard
+from mcbo_jax.host import calls, edits
 from mcbo_jax.host.ask_and_tell import campaign_of, more_trials, report, settled_snapshot, whole_step
 from mcbo_jax.host.campaign import Campaign
 from mcbo_jax.host.client import Client
 from mcbo_jax.kernel import step as kernel
 from mcbo_jax.kernel.plan import Plan, Setup
 from mcbo_jax.kernel.state import Progress, State, new_runs, outputs_of
+from mcbo_jax.kernel.tape import NOT_MADE
 from mcbo_jax.methods.base import Method
 from mcbo_jax.problem import batches, checks
 from mcbo_jax.problem.arguments import Arguments
@@ -26,11 +28,15 @@ from mcbo_jax.problem.outputs import Reader
 from mcbo_jax.problem.problem import Problem
 from mcbo_jax.problem.space import flat_points
 from mcbo_jax.problem.tables.reading import read_told
+from mcbo_jax.results.pytree import Remark
 from mcbo_jax.results.result import Result
-from mcbo_jax.results.snapshot import Identity, Snapshot
+from mcbo_jax.results.snapshot import Snapshot
 from mcbo_jax.run import two_programs
 from mcbo_jax.run.chunks import Chunks
-from mcbo_jax.run.identity import check_same_space, identity_of, noting_other_args
+from mcbo_jax.run.identity import (
+    check_same_space,
+    identity_of,
+)
 from mcbo_jax.run.job import Controls, Job, Mode
 from mcbo_jax.run.result import delivered, make_result
 from mcbo_jax.run.runner import Runner
@@ -99,7 +105,7 @@ class Solver:
         self._clients: dict[np.dtype | None, Client] = {}
         self._known_forms: set[object] = set()
         self._was_told = False  # once it is, the rows may hold values that are not those of `fun`
-        self._own_args: set[int] = set()  # the checksums that its `args` have had, as `fun` may write to them
+        self._guard = Guard()
         with entering(problem, devices) as place:
             self._gradient = SolverGradient.of(gradient, problem, checked_method(method))
             self._client(place)
@@ -115,12 +121,13 @@ class Solver:
             Its state: a pytree, whose fields are private.
         """
         self._clients.clear()
+        self._guard = self._guard if self._problem.host else Guard()  # as a JAX `fun` is traced anew
         with entering(self._problem, self._devices, key) as place:
             client = self._client(place)
             job = client.job._replace(key=key_words(key))
-            state = Snapshot(new_runs(job.key), self._identity(job))
+            state = Snapshot(new_runs(job.key), edits.with_checksum_now(job, identity_of(job)))
             if job.problem.fun is not None:
-                return self._own(_stepped(client, state))
+                return self._own(self._guard.after_calls(job, _stepped(client, state), is_new=True))
             if job.plan.n_first:
                 return _delivered(job, state.replace(state=whole_steps.blank_state(job, state.state)))
             if job.is_traced:  # f0 covers the first sample
@@ -208,12 +215,12 @@ class Solver:
             The next state.
 
         Raises:
-            ValueError: If the problem has no `fun`.
+            ValueError: If the problem has no `fun`, or the state needs `refresh` first.
         """
         with self._taking(state) as (client, state):
             if self._problem.fun is None:
                 raise ValueError("This problem has no fun to step with. Use ask and tell.")
-            return _stepped(client, state)
+            return self._guard.after_calls(client.job, _stepped(client, state))
 
     def refresh(self, state: Snapshot) -> Snapshot:
         """Evaluate the state's points again with this solver's `fun` and `args`.
@@ -236,15 +243,20 @@ class Solver:
                 raise ValueError(
                     "This problem has no fun to refresh with. Start a new Solver with x0=result.x."
                 )
-            job, now = client.job, self._identity(client.job)
+            job, now = client.job, edits.with_checksum_now(client.job, identity_of(client.job))
             has_finished_trials = state.queue is not None and not job.is_traced
             after = Campaign(client, 0, state).view().state if has_finished_trials else state.state
             after = client.refreshed(0, after) if isinstance(after, State) else after
             # The checksum of the settings covers the key, which only `init` knows.
             request = namespace(state.identity).stack([now.request[0], state.identity.request[1]])
-            identity = dataclasses.replace(state.identity, bounds=now.bounds, request=request, args=now.args)
+            identity = dataclasses.replace(
+                state.identity, bounds=now.bounds, request=request, args=now.args, fun=now.fun
+            )
             blank_ledger = jax.tree.map(namespace(state.ledger).zeros_like, state.ledger)
-            return _delivered(job, Snapshot(after, identity, ledger=blank_ledger))
+            paid = state.paid and state.paid._replace(violation=0 * state.paid.violation + NOT_MADE)
+            return self._guard.after_calls(
+                job, _delivered(job, Snapshot(after, identity, ledger=blank_ledger, paid=paid)), is_new=True
+            )
 
     def result(self, state: Snapshot) -> Result:
         """What `minimize` would return now.
@@ -254,34 +266,21 @@ class Solver:
 
         Returns:
             A result that `save` can keep, with the state and its pending points. Its status is `STALE` if the
-            state was made with other `args`, and not refreshed since.
+            state was made with another `fun` or other `args`, and not refreshed since.
         """
-        with self._taking(state) as (client, state):
+        with self._taking(state, may_be_stale=True) as (client, state):
             shown = state.state if client.job.is_traced else Campaign(client, 0, state).view().state
             answer = client.answer(0, shown)
             result = make_result(client.runner, [shown], [answer], _labelled(client.job, state))
             result = marked_if_stale(client.job, result, checks_rows=not self._was_told)
+            result = dataclasses.replace(result, _is_stepwise=Remark(True))
             return self._gradient.attached(
                 result, client.job, lambda: self._job(Place(True, True, None, None))
             )
 
-    def _identity(self, job: Job) -> Identity:
-        identity = identity_of(job)
-        if not job.is_traced:
-            self._own_args.add(int(identity.args[0]))
-        return identity
-
-    def _noting_other_args(self, job: Job, snapshot: Snapshot) -> Snapshot:
-        was = snapshot.identity
-        if job.problem.fun is None or not (
-            job.is_traced or set(was.args.tolist()).isdisjoint(self._own_args)
-        ):
-            return snapshot
-        return snapshot.replace(identity=noting_other_args(job, was, self._identity(job)))
-
     @contextlib.contextmanager
     def _taking(
-        self, snapshot: Snapshot, *others: PyTree, is_refresh: bool = False
+        self, snapshot: Snapshot, *others: PyTree, is_refresh: bool = False, may_be_stale: bool = False
     ) -> Iterator[tuple[Client, Snapshot]]:
         """A context that yields the client for a state, and that state in the form of the client's method."""
         if not isinstance(snapshot, Snapshot):
@@ -299,7 +298,7 @@ class Solver:
             if not is_known:
                 snapshot = conformed(client.runner, snapshot, "Pass it to the solver that made it.")
                 self._known_forms |= {form} & {_form(snapshot)}
-            yield client, snapshot if is_refresh else self._noting_other_args(client.job, snapshot)
+            yield client, snapshot if is_refresh else self._guard.checked(client.job, snapshot, may_be_stale)
 
     def _own(self, snapshot: Snapshot) -> Snapshot:
         """Remember that this solver made a state, so that it needs no check when it comes back."""

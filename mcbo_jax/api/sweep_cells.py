@@ -42,7 +42,7 @@ class Cells:
         """`controls` has an entry for each problem, and `rest` holds the last arguments of `build`."""
         self.grid, self._controls, self._rest = grid, controls, rest
         self._place, self._devices = place, devices
-        self._job_at = functools.lru_cache(_JOBS_KEPT)(self._built)
+        self.job_at = functools.lru_cache(_JOBS_KEPT)(self._built)
 
     def __iter__(self) -> Iterator[Cell]:
         grid, along_args = self.grid, self.grid.along("args")
@@ -56,7 +56,7 @@ class Cells:
                 yield from self._by_args(block, along_args)
 
     def job(self, cell: Cell) -> Job:
-        return self._job_at(cell.first)
+        return self.job_at(cell.first)
 
     def entered(self, problem: Problem) -> contextlib.AbstractContextManager[Place]:
         """A host problem among others runs where it would alone."""

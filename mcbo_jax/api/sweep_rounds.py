@@ -5,16 +5,16 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from mcbo_jax.api import sweep_store
+from mcbo_jax.api import sweep_witnesses as witnesses
 from mcbo_jax.api.solve import run_to_end
 from mcbo_jax.api.sweep_cells import Cell, Cells
 from mcbo_jax.api.sweep_store import Form, Keeping, check_same_form, check_size, form_of
+from mcbo_jax.host import reach
 from mcbo_jax.kernel.answer import Status
-from mcbo_jax.kernel.state import FirstCalls, new_runs
-from mcbo_jax.problem import batches
+from mcbo_jax.kernel.state import new_runs
 from mcbo_jax.problem.digest import checksum, digest
 from mcbo_jax.results.result import Result
 from mcbo_jax.results.snapshot import Snapshot
@@ -25,9 +25,7 @@ from mcbo_jax.run.chunks import Chunks, for_each_run
 from mcbo_jax.run.drive import Work
 from mcbo_jax.run.identity import (
     cell_checksum,
-    check_same_function,
     check_same_sweep,
-    first_calls_of,
     identity_of,
 )
 from mcbo_jax.run.job import Mode
@@ -80,8 +78,9 @@ class SweepRounds(Work):
         others = [digest(a.values) for a in grid.axes if a.is_number and a.labels != tuple(a.values)]
         checksums += others + [1] * (keep_history and not keeps_points)
         request = checksums[0] if len(checksums) == 1 else checksum(str(checksums))
-        self._identity = SweepIdentity(request, (self._args_checksum(),))
-        self._first_calls: list[FirstCalls | None] = [None] * len(reduces)
+        self._identity = SweepIdentity(
+            request, (self._args_checksum(),), (self._host_checksum(),), (), (None,) * len(reduces)
+        )
         self._whole = None if saved is None else self._checked_earlier(saved)
         self._open: _Open | None = None
 
@@ -119,7 +118,8 @@ class SweepRounds(Work):
     def result(self, early: Status | None = None) -> Sweep:
         assert self._whole is not None
         args = self._identity.args[0], self._args_checksum()
-        identity = SweepIdentity(self._identity.request, args, tuple(self._first_calls))
+        fun = tuple(filter(None, (self._identity.fun[0], self._host_checksum())))
+        identity = dataclasses.replace(self._identity, args=args, fun=fun)
         return dataclasses.replace(self._whole, _axes=self._axes, _identity=identity)
 
     def partial_result(self) -> Sweep | None:
@@ -128,6 +128,9 @@ class SweepRounds(Work):
     def _args_checksum(self) -> int:
         grid = self._cells.grid
         return digest(grid.base.args if grid.along("args") is None else grid.values("args"))
+
+    def _host_checksum(self) -> int:
+        return reach.survey([each.fun for each in self._cells.grid.values("problem") if each.host]).checksum
 
     def _checked_forms(self, keeps_points: bool) -> dict[str, PyTree]:
         """Check that all the runs fit into one result, and in memory. Return what it cannot say of them."""
@@ -152,11 +155,13 @@ class SweepRounds(Work):
 
     def _checked_earlier(self, saved: Result) -> Sweep:
         saved = check_same_sweep(saved, self._axes, self._shape, self._identity)
-        is_finished, self._first_calls = finished_runs(saved), list(saved._identity.first_calls)
+        is_finished, known = finished_runs(saved), saved._identity
+        witnesses.check_same_objectives(self._cells, saved, self._host_checksum())
+        samples = known.samples or self._identity.samples
         for cell in {cell.problem: cell for cell in reversed(self._waiting)}.values():
-            if is_finished[(*cell.first, 0)]:
-                first = self._first_calls[cell.problem]
-                check_same_function(self._cells.job(cell), first, saved.run(*cell.first, 0))
+            with self._cells.entered((job := self._cells.job(cell)).problem):
+                witnesses.check_same_figures(job, self._keeping[cell.problem], samples[cell.problem])
+        self._identity = dataclasses.replace(self._identity, first_calls=known.first_calls, samples=samples)
         return dataclasses.replace(
             saved, status=np.where(is_finished, saved.status, np.int32(Status.RUNNING))
         )
@@ -171,6 +176,9 @@ class SweepRounds(Work):
         runner = self._cells.runner(cell, chunks, points)
         identity = for_each_run(identity_of(runner.job), len(rows))
         result = run_to_end(runner, Snapshot(new_runs(runner.job.key, numbers), identity))
-        if self._first_calls[cell.problem] is None:
-            self._first_calls[cell.problem] = batches.take(jax.device_get(first_calls_of(result)), 0)
-        return self._keeping[cell.problem].of(runner.job, result, chunks.size)
+        keeping, samples = self._keeping[cell.problem], list(self._identity.samples)
+        samples[cell.problem] = samples[cell.problem] or witnesses.sample_of(runner.job, keeping, result)
+        self._identity = dataclasses.replace(
+            witnesses.with_first_calls(self._identity, self._cells, points, result), samples=tuple(samples)
+        )
+        return keeping.of(runner.job, result, chunks.size)

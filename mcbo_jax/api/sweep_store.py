@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 
 from mcbo_jax.kernel.answer import Status
 from mcbo_jax.kernel.batching import Batching
-from mcbo_jax.kernel.tape import Rows
+from mcbo_jax.kernel.tape import NOT_MADE, Rows
 from mcbo_jax.problem import batches
 from mcbo_jax.problem.layout import map_points
 from mcbo_jax.results.result import Result
@@ -26,8 +26,9 @@ from mcbo_jax.run.runner import traced_record
 from mcbo_jax.xla.compiler import precision
 from mcbo_jax.xla.tracing import PyTree, flattened
 
+T = TypeVar("T")
 Form: TypeAlias = dict[str, list[tuple[str, tuple[int, ...]]]]  # by field, the paths and shapes in one run
-_POINTS = ("x", "fun", "weights", "feasible", "violation", "aux", "noise", "fun_error")
+_POINTS = ("x", "fun", "weights", "feasible", "violation", "aux", "noise", "fun_error", "_paid")
 _HISTORY = ("history", "history_steps", "history_evals")
 _OPTIONAL = ("noise", "history_evals", "fun_error")  # files of earlier formats lack them
 
@@ -78,6 +79,10 @@ class Keeping:
     def _uniform(self, job: Job, result: Result) -> Result:
         """Runs that stopped early repeat their last record, and exact ones among noisy ones have no noise."""
         result = dataclasses.replace(result, state=None)
+        if result._paid is not None:  # so that few sizes are compiled for
+            result = dataclasses.replace(
+                result, _paid=_padded(result._paid, 1 << result._paid.fun.shape[1].bit_length())
+            )
         if self.has_noise and result.noise is None:
             result = dataclasses.replace(result, noise=np.zeros(result.fun.shape[::2], result.fun.dtype))
         if self.has_noise and result.fun_error is None:  # an exact run, or a method that gives no errors
@@ -121,14 +126,17 @@ def check_size(run_bytes: int, count: int) -> None:
 def blank_sweep(part: Sweep, shape: tuple[int, ...]) -> Sweep:
     """Room for runs like these, none of them finished."""
     check_size(limits.tree_bytes(part) // len(part.status), math.prod(shape))
-    whole = map_points(lambda leaf: np.zeros(shape + leaf.shape[1:], _roomy(leaf.dtype)), part)
+    whole = _blank(dataclasses.replace(part, _paid=None), shape)
     return dataclasses.replace(whole, status=np.full(shape, Status.RUNNING, np.int32))
 
 
 def with_runs(whole: Sweep, part: Sweep, rows: np.ndarray) -> Sweep:
     """The whole sweep, with these runs written into it. Their status comes last, in case of an interrupt."""
     index = np.unravel_index(rows, np.shape(whole.status))
-    left_out: PyTree = {name: None for name in _OPTIONAL if getattr(whole, name) is None} | {"status": None}
+    left_out: PyTree = {name: None for name in _OPTIONAL if getattr(whole, name) is None} | {
+        "status": None,
+        "_paid": None,
+    }
     stores, structure = flattened(dataclasses.replace(whole, **left_out))
 
     def written(store: PyTree, leaf: PyTree) -> PyTree:
@@ -138,9 +146,31 @@ def with_runs(whole: Sweep, part: Sweep, rows: np.ndarray) -> Sweep:
         return store
 
     leaves = map(written, stores, jax.tree.leaves(dataclasses.replace(part, **left_out)))
-    whole, status = structure.unflatten(leaves), np.array(whole.status)
+    paid, status = whole._paid, np.array(whole.status)
+    if part._paid is not None:
+        paid = paid or _padded(_blank(batches.take(part._paid, np.s_[:, :0]), status.shape), 1)
+        size = max(paid.fun.shape[-2], part._paid.fun.shape[-2])
+        paid = jax.tree.map(written, _padded(paid, size), _padded(part._paid, size))
+    whole = structure.unflatten(leaves)
     status[index] = part.status
-    return dataclasses.replace(whole, status=status)
+    return dataclasses.replace(whole, status=status, _paid=paid)
+
+
+def _blank(runs: T, shape: tuple[int, ...]) -> T:
+    return map_points(lambda leaf: np.zeros(shape + leaf.shape[1:], _roomy(leaf.dtype)), runs)
+
+
+def _padded(paid: Rows, size: int) -> Rows:
+    """The paid rows of each run, filled up to this many with rows that do not count."""
+    *lead, n = paid.violation.shape
+
+    def filled(leaf: PyTree, value: int = 0) -> np.ndarray:
+        rest = np.full((*lead, size - n, *leaf.shape[len(lead) + 1 :]), value, leaf.dtype)
+        return np.concatenate([leaf, rest], axis=len(lead))
+
+    return (
+        paid if n == size else jax.tree.map(filled, paid)._replace(violation=filled(paid.violation, NOT_MADE))
+    )
 
 
 def _shapes(tree: PyTree, lead: int) -> list[tuple[str, tuple[int, ...]]]:
@@ -165,7 +195,7 @@ def _blank_run(job: Job) -> Result:
         fields |= dict(zip(_HISTORY, (history, count[None], count[None])))
     maximize = tuple(np.flatnonzero(job.plan.signs(facts.n_objectives) < 0).tolist())
     fields |= {"weights": f, "feasible": violation == 0, "names": job.problem.names, "maximize": maximize}
-    return Result(**rows._asdict(), **fields)
+    return Result(**rows._asdict(), **fields, _has_runs=True)
 
 
 def _without_texts(result: Result) -> Result:
@@ -175,7 +205,7 @@ def _without_texts(result: Result) -> Result:
         return any(isinstance(a, np.ndarray) and a.dtype.kind in "OU" for a in jax.tree.leaves(tree))
 
     texts: PyTree = {name: None for name in ("x", "aux") if has_texts(getattr(result, name))}
-    return dataclasses.replace(result, **texts)
+    return dataclasses.replace(result, **texts, _paid=result._paid and result._paid._replace(**texts))
 
 
 def _roomy(dtype: np.dtype) -> np.dtype:

@@ -21,6 +21,7 @@ from mcbo_jax.kernel.plan import Setup
 from mcbo_jax.kernel.state import State
 from mcbo_jax.methods.auto.method import AutoMCBO
 from mcbo_jax.methods.auto.state import AutoState
+from mcbo_jax.methods.mcbo.method import MCBOState
 from mcbo_jax.problem import derivatives
 from mcbo_jax.problem.box import Box
 from mcbo_jax.problem.objective import Objective
@@ -95,6 +96,24 @@ def with_gradient(job: Job, result: Result) -> Result:
     return result._with_ways(ways._replace(x=along))
 
 
+def refuse_if_too_large(job: Job) -> None:
+    """Check the size as soon as a derivative is asked for, and not only after the solve."""
+    if job.problem.host or not (inputs := list(filter(is_traced, jax.tree.leaves(job.setup)))):
+        return
+    sizes = job._replace(setup=None, controls=None, args=None)  # type: ignore[arg-type]
+
+    @jax.custom_jvp
+    def same(leaves: list[Array]) -> list[Array]:
+        return leaves
+
+    @same.defjvp
+    def rule(primals: tuple[list[Array]], changes: tuple[list[Array]]) -> tuple[list[Array], list[Array]]:
+        _check_size(sizes)
+        return primals[0], changes[0]
+
+    same(floats_of(inputs))
+
+
 def without_gradient(result: Result, message: str) -> Result:
     """The same result, which warns if its points or values are differentiated."""
 
@@ -156,10 +175,16 @@ def _check_size(job: Job) -> None:
 def _returned(job: Job, result: Result) -> Returned:
     lead, state, facts = np.shape(result.status), result.state and result.state.state, job.plan.facts
     rows = job.layout.encode("x", result.x), result.fun, result.weights, result.violation
-    rest: PyTree = np.ones((*lead, facts.n_constraints), facts.dtype), np.zeros((*lead, 2), np.uint32), None
+    rest: PyTree = (
+        np.ones((*lead, facts.n_constraints), facts.dtype),
+        np.zeros((*lead, 2), np.uint32),
+        None,
+        None,
+    )
     if isinstance(state, State):
         has_weights = isinstance(state.memory, AutoState) and state.memory.weights is not None
-        rest = state.scale, state.key, state.memory if has_weights else None
+        frame = state.memory.frame if isinstance(state.memory, MCBOState) else None
+        rest = state.scale, state.key, state.memory if has_weights else None, frame
     return Returned(*jax.tree.map(jnp.asarray, (*rows, *rest)))
 
 

@@ -7,11 +7,12 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from mcbo_jax.gradients import surface
-from mcbo_jax.gradients.subproblems import EndRows, Terms, ends_of, framed, scalarized, weighted
+from mcbo_jax.gradients.subproblems import EndRows, Parameters, Terms, ends_of, framed, scalarized, weighted
 from mcbo_jax.kernel.plan import Plan, Setup
 from mcbo_jax.methods.auto import reviews
 from mcbo_jax.methods.auto.method import AutoMCBO
 from mcbo_jax.methods.auto.state import AutoState
+from mcbo_jax.methods.mcbo.frame import ROUNDING, Frame
 from mcbo_jax.methods.mcbo.method import MCBO
 from mcbo_jax.methods.points import Points
 
@@ -26,12 +27,14 @@ class Returned(NamedTuple):
     scale: Array  # of the constraints
     key: Array
     memory: AutoState | None  # of the default method with the user's weights, whose ends are not returned
+    frame: Frame | None  # of `MCBO`
 
 
 class Posed(NamedTuple):
     points: Points  # the returned ones, then any that only serve their derivatives. A failure has f = 0
     terms: Terms
     ends: EndRows | None = None
+    follows_ends: Array | bool = True
 
 
 def posed(plan: Plan, setup: Setup, rows: Returned, is_spread: bool) -> Posed:
@@ -45,9 +48,7 @@ def posed(plan: Plan, setup: Setup, rows: Returned, is_spread: bool) -> Posed:
     if isinstance(method, MCBO) and method.scalarization is not None:
         return Posed(points, scalarized(method.scalarization, f, counts, weights))
     if isinstance(method, MCBO):
-        return Posed(
-            points, weighted(f, counts, weights, None if method.p is None else jnp.asarray(method.p))
-        )
+        return _in_frame(points, weights, None if method.p is None else jnp.asarray(method.p), rows.frame)
     if isinstance(method, AutoMCBO) and rows.memory is not None:
         return _with_own_weights(plan, method, rows.memory, points, weights)
     ends, outward = ends_of(f, counts), jnp.zeros_like(f)
@@ -56,6 +57,28 @@ def posed(plan: Plan, setup: Setup, rows: Returned, is_spread: bool) -> Posed:
         points = points.join(points.take(picks))
         weights, outward = jnp.concatenate([weights, weights[picks]]), jnp.concatenate([outward, beyond])
     return Posed(points, framed(points.f, weights, ends, outward=outward), ends)
+
+
+def _in_frame(points: Points, weights: Array, p: Array | None, frame: Frame | None) -> Posed:
+    """The paper's sub-problems. Where `MCBO` has moved their origin or their units, those follow the ends."""
+    f, counts = points.f, points.violation == 0
+    ends = ends_of(f, counts)
+    origin, is_scaled = (
+        (jnp.minimum(ends.frame.ideal, 0), False) if frame is None else (frame.origin, frame.spreads > 0)
+    )
+    is_shifted = is_scaled | (origin < -ROUNDING * ends.frame.extent)
+    terms = weighted(f - origin, counts, weights, p)
+
+    def of(f: Array, given: Parameters) -> Array:
+        assert given.frame is not None
+        shift = jnp.where(is_shifted, given.frame.ideal - ends.frame.ideal, 0)
+        return terms.of(
+            (f - origin - shift) * jnp.where(is_scaled, ends.frame.extent / given.frame.extent, 1), given
+        )
+
+    return Posed(
+        points, Terms(of, terms.parameters._replace(frame=ends.frame), terms.usable), ends, is_shifted.any()
+    )
 
 
 def _with_own_weights(

@@ -62,7 +62,7 @@ def verdicts(route: Route, plan: Plan, setup: Setup, rows: Returned) -> Array:
 def solutions_of(route: Route, plan: Plan, setup: Setup, rows: Returned) -> Solutions:
     facts, box, n = plan.facts, setup.box, len(rows.x)
     assert isinstance(setup.objective, Objective)
-    (x, f, violation, _), terms, ends = posed(plan, setup, rows, route.is_spread)
+    (x, f, violation, _), terms, ends, follows_ends = posed(plan, setup, rows, route.is_spread)
     x, m = jnp.clip(x, box.lower, box.upper), facts.n_objectives
     counts, has_values = violation == 0, violation < jnp.inf
     # A failure borrows a sound point, since a NaN in one row would spoil sums over all of them.
@@ -100,7 +100,9 @@ def solutions_of(route: Route, plan: Plan, setup: Setup, rows: Returned) -> Solu
         box,
         kkt.Roles(kinds == 0, kinds == 2, usable, frozen),
     )
-    is_end = jnp.zeros(len(x), bool).at[np.zeros(0, int) if ends is None else ends.rows].set(True)
+    is_end = (
+        jnp.zeros(len(x), bool).at[np.zeros(0, int) if ends is None else ends.rows].set(True) & follows_ends
+    )
     level = jnp.where(usable & (kinds == 0), conditions(terms.parameters, exact(x)), -jnp.inf).max(axis=1)
     optimum = kkt.find_optima(system, x, level, has_values, is_end)
     verdict, last = optimum.verdict, optimum.last
@@ -110,7 +112,8 @@ def solutions_of(route: Route, plan: Plan, setup: Setup, rows: Returned) -> Solu
     if setup.allowed is not None:
         verdict = jnp.where(jax.vmap(setup.allowed)(last.at.x), verdict, Verdict.FORBIDDEN)
     verdict = jnp.where(counts, verdict, Verdict.INFEASIBLE).astype(np.int32)
-    verdict = verdict if ends is None else _within_frame(verdict, ends, f, counts, route.is_spread)
+    if ends is not None:
+        verdict = jnp.where(follows_ends, _within_frame(verdict, ends, f, counts, route.is_spread), verdict)
 
     at = system.for_curvature(
         jnp.where(last.is_finite[:, None], last.at.x, last.at.x[last.is_finite.argmax()])

@@ -13,11 +13,24 @@ _TABLE = 2**20  # entries that are held at once
 
 @jax.jit
 def volume(f: Array, ref: Array) -> Array:
-    """What the rows of f dominate, up to `ref`. Of equal rows, one takes the whole derivative."""
+    """What the rows of f dominate, up to `ref`, or NaN if no float can hold that.
+
+    Of equal rows, one takes the whole derivative.
+    """
     sides = jnp.where((jnp.isfinite(f) & (f < ref)).all(axis=1, keepdims=True), ref - f, 0)
-    n, m = sides.shape
-    if not n:
+    if not len(sides):
         return jnp.zeros((), sides.dtype)
+    # In units that are powers of two, no product overflows on the way, and no digit changes.
+    powers = jnp.frexp(lax.stop_gradient(sides).max(axis=0))[1]
+    share = _union(sides * jnp.ldexp(jnp.ones_like(sides[0]), -powers))
+    halves = jnp.ldexp(jnp.ones(2, sides.dtype), (powers.sum() + np.arange(2)) // 2)
+    found = lax.optimization_barrier(share * halves[0]) * halves[1]
+    return jnp.where((found < jnp.inf) & ((found > 0) | (share == 0)), found, jnp.nan)
+
+
+def _union(sides: Array) -> Array:
+    """Of the boxes that have these sides, and a corner at 0."""
+    m = sides.shape[1]
     if m == 1:
         return sides[sides.argmax(), 0]
     if m > 3:

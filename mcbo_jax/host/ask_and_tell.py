@@ -20,7 +20,7 @@ _EXCUSED = 2  # incomplete rows in one neighbourhood
 
 
 def campaign_of(client: Client, snapshot: Snapshot) -> Campaign:
-    """The snapshot's campaign. Points that an earlier release or a traced `ask` gave are pending too."""
+    """The snapshot's campaign. Points from a traced `ask` or a file of format 3 or less are pending."""
     campaign = Campaign(client, 0, snapshot)
     if snapshot.asked is not None and snapshot.queue is None and len(snapshot.asked):
         campaign.add(np.asarray(snapshot.asked))
@@ -69,7 +69,7 @@ def report(campaign: Campaign, asked: AnyArray | None, x: np.ndarray, values: Va
     """Enter what the user tells: pending points, repairs of them, and data that were never asked for."""
     rows = matching.pending_rows(campaign, x)
     matching.check_inside(campaign, x, rows)
-    is_old, is_left_out = matching.told_before(campaign, x, rows), np.zeros(len(x), bool)
+    is_old = matching.told_before(campaign, x, rows)
     is_whole = asked is not None and len(asked) == len(x) == campaign.size
     batch = matching.pending_rows(campaign, np.asarray(asked)) if is_whole else rows[:0]
     is_whole = is_whole and bool(np.isin(rows[rows != matching.UNKNOWN], batch).all())
@@ -93,25 +93,19 @@ def report(campaign: Campaign, asked: AnyArray | None, x: np.ndarray, values: Va
             "Pass one for each of those, or pass earlier data as x0 and f0."
         )
     else:
-        is_left_out = _incomplete_data(values, rows == matching.UNKNOWN)
-        is_data = (rows == matching.UNKNOWN) & ~is_left_out
+        _check_complete(values, is_data := rows == matching.UNKNOWN)
         rows[is_data] = campaign.add(x[is_data])
-    if not is_left_out.all():
-        rows, values = rows[~is_left_out], batches.take(values, ~is_left_out)
-        campaign.report(rows, values, x[~is_left_out])
+    if len(rows):
+        campaign.report(rows, values, x)
         _set_aside_stray_ones(campaign, rows, values)
 
 
-def _incomplete_data(values: Values | None, is_data: np.ndarray) -> np.ndarray:
-    """The incomplete rows among those that were never asked for. They get a warning."""
-    rows = is_data & (values is not None and batches.partly_measured(values))
-    if rows.any():
-        warnings.warn(
-            f"The rows {np.flatnonzero(rows).tolist()!s:.200} of x lack some of their values, "
-            "and are left out. For a failure, leave all of them blank.",
-            stacklevel=4,
+def _check_complete(values: Values | None, is_data: np.ndarray) -> None:
+    if values is not None and (rows := is_data & batches.partly_measured(values)).any():
+        raise ValueError(
+            f"The rows {np.flatnonzero(rows).tolist()!s:.200} of x were never asked for, and lack some "
+            "values, so nothing was told. Complete or drop those rows. For a failure, leave all values blank."
         )
-    return rows
 
 
 def _set_aside_stray_ones(campaign: Campaign, rows: np.ndarray, values: Values | None) -> None:

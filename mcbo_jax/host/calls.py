@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -19,9 +20,12 @@ from mcbo_jax.problem.layout import Layout
 from mcbo_jax.problem.outputs import Reader
 from mcbo_jax.problem.problem import Problem
 from mcbo_jax.problem.rules import forbidden_rows, python_rule
+from mcbo_jax.run.machine import usable_cores
 from mcbo_jax.xla.compiler import setting
 from mcbo_jax.xla.placement import can_call_back
 from mcbo_jax.xla.tracing import AnyArray, is_traced
+
+_COPIED_AT_ONCE = 100_000  # bytes. JAX copies so many in the calling thread
 
 
 def make_pool(problem: Problem, workers: int | None = None) -> Pool:
@@ -60,11 +64,16 @@ def in_one_table(
 
 
 def evaluate(
-    problem: Problem, layout: Layout, args: Arguments, x: AnyArray, like: Values | None = None
+    problem: Problem,
+    layout: Layout,
+    args: Arguments,
+    x: AnyArray,
+    like: Values | None = None,
+    workers: int | None = None,
 ) -> Values | None:
     """Evaluate all the points at once. One that is not allowed counts as a failure."""
     called, tickets = ~forbidden_rows(python_rule(problem, layout), np.asarray(x)), np.arange(len(x))
-    with contextlib.closing(make_pool(problem)) as pool:
+    with contextlib.closing(make_pool(problem, workers)) as pool:
         for call in calls_for(problem, layout, args, x[called], tickets[called]) if called.any() else ():
             pool.submit(call)
         pool.wait(math.inf, for_all=True)
@@ -98,14 +107,23 @@ class Callback:
         def shape(leaf: AnyArray) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct((len(x), *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype))
 
-        shapes = jax.tree.map(shape, host.like)
+        shapes, operands = jax.tree.map(shape, host.like), [x, *self.numbers]
+        forms = list(map(np.shape, operands))
 
-        def call(x: AnyArray, numbers: list[AnyArray]) -> Values:
+        def call(pieces: list[list[AnyArray]]) -> Values:
+            x, *numbers = (np.concatenate(own).reshape(form) for own, form in zip(pieces, forms))
             args = host.merge([_in_float64(number) for number in numbers])
             values = evaluate(host.problem, host.layout, args, x, host.like)
             return jax.tree.map(lambda leaf, shape: leaf.astype(shape.dtype), values, shapes)
 
-        return jax.pure_callback(call, shapes, x, self.numbers, vmap_method="sequential")
+        return jax.pure_callback(call, shapes, list(map(_in_pieces, operands)), vmap_method="sequential")
+
+
+def _in_pieces(operand: AnyArray) -> list[Array]:
+    """JAX copies a large operand in its pool of threads. On one core, the callback holds the only one."""
+    flat = jnp.ravel(operand)
+    n = max(-(-flat.nbytes // _COPIED_AT_ONCE), 1) if usable_cores() == 1 else 1
+    return jnp.array_split(flat, n)
 
 
 def _in_float64(number: AnyArray) -> np.ndarray:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from mcbo_jax.host import paid
 from mcbo_jax.host.client import Client, as_failures, in_form_of
 from mcbo_jax.host.ledger import Ledger
 from mcbo_jax.host.queue import FILLER, FINISHED, PENDING, RECALLED, SET_ASIDE, WAITING, Queue, extended
@@ -51,7 +52,9 @@ class Campaign:
         self._next_ticket = int(self.queue.ticket.max(initial=-1)) + 1
         self._listed = self.queue.ticket[self.queue.rows(FINISHED)]  # an earlier result has these already
         self.ledger = self._first_ledger(jax.device_get(snapshot.ledger))
-        self.form = self._settled_form()
+        self.form, self._paid = self._settled_form(), snapshot.paid
+        if self._remembers and snapshot.ledger is None and job.setup.f0 is not None:
+            self._note_paid(np.clip(np.asarray(job.setup.x0), *job.setup.box[:2]), job.setup.f0)
         client.runner.set_output_shapes(self.form or outputs_of(self.state))
 
     @property
@@ -77,9 +80,20 @@ class Campaign:
         """The number of evaluations so far."""
         return self.evals + len(self.queue.rows(FINISHED))
 
+    @property
+    def _is_dear(self) -> bool:
+        return self.n_finished <= paid.MOST_EVALUATIONS and not self.client.job.problem.noisy
+
+    def _note_paid(self, x: np.ndarray, values: Values) -> None:
+        if self._is_dear:
+            self._paid = paid.with_evaluations(self.client.job, self._paid, x, values)
+
     def saved(self) -> Snapshot:
         queue = self.queue.without_nan() if len(self.queue.stage) else None
-        return Snapshot(self.state, self._identity, None, queue, self.ledger if self._remembers else None)
+        ledger = self.ledger if self._remembers else None
+        return Snapshot(
+            self.state, self._identity, None, queue, ledger, self._paid if self._is_dear else None
+        )
 
     def give_up_pending(self) -> None:
         """The calls that were under way when the run was saved are made again."""
@@ -138,6 +152,9 @@ class Campaign:
                 # As failures, these are not asked for again, but may still be told.
                 ledger = ledger.entered(replaced, np.ones(len(replaced), bool))
         self.queue, self.ledger = self.queue.filled(rows, values).moved(rows, FINISHED, x), ledger
+        facts = self.client.job.plan.facts
+        if values is not None and (facts.host or facts.surrogate or x is not None):
+            self._note_paid(self.queue.trials.x[rows], values)
         if self._recalls:
             self._not_recalled(self.queue.rows(WAITING))
 
@@ -215,19 +232,19 @@ class Campaign:
                 queue = extended(None, Trials.bare(self._corner, 0), 0)
             queue = queue.take(np.resize(rows if len(rows) else [0], self.size).astype(int))
         trials = queue.trials._replace(operator=np.where(is_present, queue.trials.operator, np.int32(ABSENT)))
-        values, paid = queue.values, is_present & (queue.stage == FINISHED)
+        values, is_paid = queue.values, is_present & (queue.stage == FINISHED)
         is_settled, like = like is not None, like or outputs_of(self.state)
         if like is not None and not (values is not None and batches.have_one_form(values, like)):
             blank = batches.failures_like(like, self.size)
             is_stray = values is None or (is_settled and values.widths != like.widths)
             values = blank if values is None or is_stray else batches.alike(values, blank)[0]
-        state, new = self.client.tell(self.run, self.state, trials, values, paid)
-        return Update(state, int(paid.sum()), self._kept(new, queue.ticket, paid))
+        state, new = self.client.tell(self.run, self.state, trials, values, is_paid)
+        return Update(state, int(is_paid.sum()), self._kept(new, queue.ticket, is_paid))
 
-    def _kept(self, rows: Rows, tickets: np.ndarray, paid: np.ndarray | bool = True) -> Rows | None:
+    def _kept(self, rows: Rows, tickets: np.ndarray, is_paid: np.ndarray | bool = True) -> Rows | None:
         if not self.client.job.controls.keep:
             return None
-        return batches.take(jax.device_get(rows), paid & ~np.isin(tickets, self._listed))
+        return batches.take(jax.device_get(rows), is_paid & ~np.isin(tickets, self._listed))
 
     @property
     def _corner(self) -> np.ndarray:

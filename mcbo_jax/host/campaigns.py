@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from mcbo_jax.host import calls
 from mcbo_jax.host.campaign import Campaign, Update
+from mcbo_jax.host.edits import with_checksum_now
 from mcbo_jax.host.ledger import Ledger
 from mcbo_jax.host.pool import Call
 from mcbo_jax.host.queue import Queue
@@ -69,9 +70,12 @@ def result_of(
     """The result, from what each run makes of its finished trials, and from what it goes on from."""
     whole = saved[0]
     if runner.chunks.n_runs is not None:
-        states, identities, _, queues, ledgers = zip(*(vars(snapshot).values() for snapshot in saved))
-        whole = Snapshot(stacked(states), stacked(identities), None, _stacked(queues), _stacked(ledgers))
-    whole = whole.replace(identity=as_of_now(whole.identity, runner.job.args))
+        states, identities, _, queues, ledgers, fronts = zip(*(vars(snapshot).values() for snapshot in saved))
+        paid = stacked_tapes(runner.chunks, [Tape(evaluations=rows) for rows in fronts]).evaluations
+        whole = Snapshot(
+            stacked(states), stacked(identities), None, _stacked(queues), _stacked(ledgers), paid
+        )
+    whole = whole.replace(identity=with_checksum_now(runner.job, as_of_now(whole.identity, runner.job.args)))
     result = make_result(runner, [update.state for update in updates], answers, whole, early)
     return with_history(runner.job, result, tapes.then(runner, tape_of(runner, updates)))
 

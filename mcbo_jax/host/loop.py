@@ -27,7 +27,7 @@ from mcbo_jax.run import budget, limits
 from mcbo_jax.run.chunks import stacked
 from mcbo_jax.run.drive import Work, reason_to_stop
 from mcbo_jax.run.history import Tapes, stacked_tapes
-from mcbo_jax.run.runner import Runner
+from mcbo_jax.run.runner import Runner, recorded
 from mcbo_jax.xla.placement import as_the_caller_set
 
 _PAUSE_SECONDS = 0.25  # between two chances to save and to show progress
@@ -248,7 +248,7 @@ class HostRuns(Work):
         self._early = self._early or reason_to_stop(self._runner, lambda: self._states() if is_due else None)
 
     def _states(self) -> list[Progress] | None:
-        """The states whose agents are shown, or None while failures alone hide the number of objectives."""
+        """The states whose fronts are shown, or None while failures alone hide the number of objectives."""
         like, widths = form_of(self._campaigns), self._campaigns[0].state.widths
         if like is None:
             return [each.state for each in self._campaigns] if widths is not None and widths[0] > 1 else None
@@ -267,12 +267,12 @@ class HostRuns(Work):
             return
         if (states := self._states()) is None:
             return
-        agents = runner.agents(states)
-        runs = [agents]
+        front = runner.front(states)
+        runs = [front]
         if runner.chunks.lead:
-            runs = [map_points(operator.itemgetter(i), agents) for i in range(len(states))]
+            runs = [map_points(operator.itemgetter(i), front) for i in range(len(states))]
         with as_the_caller_set():
-            tapes = [Tape(stacked([record(*each)])) for each in runs]
+            tapes = [Tape(stacked([recorded(record, *each)])) for each in runs]
         if not runner.record_bytes:  # known only now
             runner.record_bytes = limits.tree_bytes(tapes[0].records)
             limits.check_job(runner.job, len(runs), runner.record_bytes)

@@ -11,19 +11,17 @@ import queue
 import shutil
 import tempfile
 import time
-import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
-import numpy as np
-
+from mcbo_jax.host import reach
+from mcbo_jax.host.remote import Entropies, InExecutor
 from mcbo_jax.problem.evaluation import Values
-from mcbo_jax.xla.compiler import with_callers_settings
+from mcbo_jax.xla.compiler import callers_settings, with_callers_settings
 from mcbo_jax.xla.placement import as_the_caller_set
-from mcbo_jax.xla.tracing import PyTree, default_dtype
+from mcbo_jax.xla.tracing import PyTree
 
 _PATIENCE = 10  # in timeouts, how long to wait for a worker when all are held by late calls
 _LATE: weakref.WeakKeyDictionary[cf.Executor, list[cf.Future]] = weakref.WeakKeyDictionary()
@@ -94,32 +92,44 @@ class ExecutorPool(Pool):
         self._executor, self._timeout = executor, timeout or math.inf
         self._in_threads = isinstance(executor, cf.ThreadPoolExecutor)
         self.fun = with_callers_settings(fun) if self._in_threads else fun
-        self._wants_float64 = not self._in_threads and default_dtype() == np.float64
         self._calls: dict[cf.Future, Call] = {}
         self._ended: queue.SimpleQueue[cf.Future] = queue.SimpleQueue()
         self._begun: dict[cf.Future, float] = {}
         self._active = time.monotonic()  # when a call was last seen to run
-        # Other executors call a future running while it still waits, so a call marks its start with a file.
-        self._folder = tempfile.mkdtemp() if self._timeout < math.inf and not self._in_threads else None
         self._stamps: dict[cf.Future, Path] = {}
+        self._folder = None if self._in_threads else Path(tempfile.mkdtemp())
         self._count = 0
+        if self._folder is not None:
+            found = reach.survey(fun)
+            self._entropies, self._remote = Entropies(found), InExecutor(fun, callers_settings())
+            # An initializer, or another kind of executor, may well prepare each process's modules itself.
+            if (
+                isinstance(executor, cf.ProcessPoolExecutor)
+                and getattr(executor, "_initializer", None) is None
+            ):
+                (modules := self._folder / "modules").write_bytes(reach.packed(found.attributes))
+                self._remote = dataclasses.replace(self._remote, modules=modules)
 
     def submit(self, call: Call) -> None:
         if self._error is not None:
             return
         fun, self._count = self.fun, self._count + 1
-        stamp = Path(self._folder or "", str(self._count))
+        # Other executors call a future running while it still waits, so a call marks its start with a file.
+        stamp = self._folder / str(self._count) if self._folder and self._timeout < math.inf else None
         try:
             if self._in_threads:  # read in the worker, before its next call can overwrite a buffer
                 future = self._executor.submit(lambda: call.read(fun(*call.arguments)))
             else:
-                future = self._executor.submit(_Stamped(fun, stamp) if self._folder else fun, *call.arguments)
+                fun = dataclasses.replace(
+                    self._remote, stamp=stamp, entropy=self._entropies.of(call.arguments)
+                )
+                future = self._executor.submit(fun, *call.arguments)
         except cf.BrokenExecutor as error:
             self._error = error
             self._calls[cf.Future()] = call
             return
         self._calls[future] = call
-        if self._folder:
+        if stamp is not None:
             self._stamps[future] = stamp
         if isinstance(future, cf.Future):
             future.add_done_callback(self._on_end)
@@ -180,20 +190,10 @@ class ExecutorPool(Pool):
             return
         self.finished.append((call, future.result() if self._in_threads else call.read(future.result())))
         del self._calls[future]
-        if self._wants_float64:
-            _warn_of_float32(future.result())
         self._begun.pop(future, None)
         self._active = time.monotonic()
         if (stamp := self._stamps.pop(future, None)) is not None:
-            try:
-                stamp.unlink()
-            except FileNotFoundError:
-                warnings.warn(
-                    "timeout cannot work: the executor's workers do not see this machine's temporary folder, "
-                    "so the start of a call is not known. Set TMPDIR to a shared folder, "
-                    "or let fun end its own work.",
-                    stacklevel=2,
-                )
+            stamp.unlink(missing_ok=True)
 
     def _drop_late(self) -> None:
         now, late = time.monotonic(), _LATE.setdefault(self._executor, [])
@@ -219,28 +219,8 @@ class ExecutorPool(Pool):
             shutil.rmtree(self._folder, ignore_errors=True)
 
 
-def _warn_of_float32(output: PyTree) -> None:
-    if any(isinstance(leaf, jax.Array) and leaf.dtype == np.float32 for leaf in jax.tree.leaves(output)):
-        warnings.warn(
-            "jax_enable_x64 is set here, but fun returned float32 from one of the executor's processes. Set "
-            "JAX_ENABLE_X64=1 in their environment, or pass workers= in place of the executor.",
-            stacklevel=2,
-        )
-
-
 def workers_of(executor: cf.Executor) -> int:
     if hasattr(executor, "_client"):  # Dask's
         with contextlib.suppress(Exception):
             return max(sum(executor._client.nthreads().values()), 1)
     return getattr(executor, "_max_workers", None) or 4 * (os.cpu_count() or 1)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Stamped:
-    fun: Callable[..., PyTree]
-    stamp: Path
-
-    def __call__(self, *arguments: PyTree) -> PyTree:
-        with contextlib.suppress(OSError):
-            self.stamp.touch()
-        return self.fun(*arguments)

@@ -6,6 +6,7 @@ Each makes one call at a time, so a crash or a hang costs only that call.
 import collections
 import contextlib
 import dataclasses
+import functools
 import math
 import os
 import pickle
@@ -18,10 +19,12 @@ import warnings
 from collections.abc import Callable
 from typing import BinaryIO, cast
 
+import cloudpickle
 import jax
 
-from mcbo_jax.host import worker
+from mcbo_jax.host import reach, worker
 from mcbo_jax.host.pool import Call, Pool
+from mcbo_jax.host.remote import Entropies
 from mcbo_jax.run.machine import usable_cores
 from mcbo_jax.xla.compiler import SHARED_SETTINGS
 from mcbo_jax.xla.tracing import PyTree
@@ -51,7 +54,9 @@ class _Worker:
 class ProcessPool(Pool):
     def __init__(self, fun: Callable[..., PyTree], size: int, timeout: float | None) -> None:
         super().__init__(fun)
-        self._timeout, self._code = timeout or math.inf, _pickled("fun", fun)
+        found, code = reach.survey(fun), _pickled("fun", fun)
+        self._code = _pickled("fun", functools.partial(reach.in_worker, reach.packed(found.attributes), code))
+        self._timeout, self._entropies = timeout or math.inf, Entropies(found)
         self._environment = worker_environment(size)
         self._guard: subprocess.Popen | None = None
         self._workers: list[_Worker] = []
@@ -62,7 +67,7 @@ class ProcessPool(Pool):
     def submit(self, call: Call) -> None:
         if self._error is not None:
             return
-        request = _pickled("a point or args", call.arguments)
+        request = _pickled("a point or args", (self._entropies.of(call.arguments), *call.arguments))
         idle = next((each for each in self._workers if each.call is None), None) or self._started()
         idle.call, idle.begun = call, math.inf
         idle.outbox.put(request)
@@ -179,8 +184,6 @@ class ProcessPool(Pool):
 
 
 def _pickled(name: str, value: object) -> bytes:
-    import cloudpickle
-
     try:
         return cloudpickle.dumps(value)
     except Exception as error:

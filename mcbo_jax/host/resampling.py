@@ -178,7 +178,7 @@ class Resampler:
             self._listed = points, self.domain.hashes(points)
         points, hashes = self._listed
         rows = ledger.places(hashes)
-        failures = np.append(np.where(ledger.failures > 0, ledger.failures, MOST_FAILURES), 0)[rows]
+        failures = np.append(np.where(ledger.failures > 0, ledger.failures, MOST_FAILURES), np.int32(0))[rows]
         failures[np.isin(hashes, np.fromiter(taken, np.uint64))] = MOST_FAILURES
         if failures.min(initial=MOST_FAILURES) >= MOST_FAILURES:
             return None

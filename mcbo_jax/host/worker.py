@@ -1,7 +1,7 @@
 """The program of a worker process. It is run as a script, so that it starts without importing JAX.
 
-It reads pickled messages from its standard input: the search path, the function, and then each call's
-arguments. It answers each call with ("begun",), and then ("returned", output) or ("raised", error,
+It reads pickled messages from its standard input: the search path, what makes the function, and then each
+call's arguments. It answers each call with ("begun",), and then ("returned", output) or ("raised", error,
 traceback).
 
 Run with the argument "guard", it is the process that ends a pool's workers if the run is killed. A worker
@@ -88,7 +88,7 @@ def _serve(output: int) -> None:
     code, fun = receive(requests) or sys.exit(), None
     while (request := receive(requests)) is not None:
         try:
-            fun, arguments = pickle.loads(code) if fun is None else fun, pickle.loads(request)
+            fun, arguments = pickle.loads(code)() if fun is None else fun, pickle.loads(request)
             send(answers, pickle.dumps(("begun",)))
             answer = cloudpickle.dumps(("returned", fun(*arguments)))
         except (Exception, KeyboardInterrupt) as error:

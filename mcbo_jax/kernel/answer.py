@@ -19,11 +19,11 @@ class Status(enum.IntEnum):
     """Why a run ended. `Result.message` says it in words.
 
     Attributes:
-        BUDGET: The budget is spent.
+        BUDGET: The budget is spent, or the result is that of a `Solver`, which has none.
         CONVERGED: The front stopped improving by more than `tol`.
         INFEASIBLE: No feasible point was found. Not a success.
         FAILED: Every evaluation failed. Not a success.
-        NEGATIVE: `MCBO` met negative objectives. Not a success.
+        NEGATIVE: A method met negative objectives that it cannot handle. Not a success.
         STOPPED: A callback ended the run, or no further allowed point was found.
         TIME: `max_time` is up.
         EXHAUSTED: Every point of the space has been evaluated.

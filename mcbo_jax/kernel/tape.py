@@ -1,4 +1,4 @@
-"""What a run shows of itself on the way: records of its agents, and its evaluations."""
+"""What a run shows of itself on the way: records of its front, and its evaluations."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,6 +11,8 @@ from jaxtyping import Int
 
 from mcbo_jax.kernel.plan import Plan, Setup
 from mcbo_jax.kernel.state import State
+from mcbo_jax.kernel.step import context_of, review_if_due
+from mcbo_jax.methods import contract
 from mcbo_jax.methods.points import Points
 from mcbo_jax.problem.feasibility import has_failed, measured
 from mcbo_jax.xla.arrays import select_rows
@@ -46,7 +48,8 @@ class Recorder(NamedTuple):
     every: Int[Array, ""]
 
     def __call__(self, plan: Plan, setup: Setup, state: State) -> PyTree:
-        return self.function(*agents(plan, setup, state)[:2])
+        front = contract.final_front(setup.method, state.memory, context_of(plan, setup, state))
+        return self.function(*shown(plan, front.points)[:2], front.weights)
 
 
 def shown(plan: Plan, points: Points) -> Rows:
@@ -83,12 +86,14 @@ def with_evaluations(plan: Plan, tape: Tape, place: Int[Array, ""], new: Points)
 
 
 def with_record(plan: Plan, setup: Setup, tape: Tape, recorder: Recorder | None, state: State) -> Tape:
-    """The tape with the state's record, if one is due."""
+    """The tape with the state's record, if one is due. It comes after any review, as a result does."""
     if recorder is None:
         return tape
     is_due = (state.step >= recorder.first) & (state.step % recorder.every == 0)
     nothing = jax.tree.map(lambda stack: jnp.zeros_like(stack[0]), tape.records)
-    entry = lax.cond(is_due, lambda: recorder(plan, setup, state), lambda: nothing)
+    entry = lax.cond(
+        is_due, lambda: recorder(plan, setup, review_if_due(plan, setup, state)), lambda: nothing
+    )
     place = jnp.where(is_due, (state.step - recorder.first) // recorder.every, np.iinfo(np.int32).max)
     return tape._replace(records=_written(tape.records, place, entry))
 

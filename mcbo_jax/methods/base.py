@@ -190,6 +190,10 @@ class Method(Settings, abc.ABC, Generic[MethodState]):
         """What to compute once before a loop of steps, which then find it in `context.invariants`."""
         return None
 
+    def _with_defaults_marked(self) -> Self:
+        """The method, with a note of which numbers the user gave. As arrays, they no longer tell."""
+        return self
+
     def _specialized_for(self, facts: Facts) -> Self:
         """The method as the compiled step takes it, with any functions in it traced as they are now."""
         return self

@@ -6,6 +6,7 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
+from mcbo_jax.xla.dicts import in_key_order, key_order
 from mcbo_jax.xla.tracing import AnyArray, PyTree
 
 Arguments: TypeAlias = tuple[PyTree, ...]
@@ -30,11 +31,12 @@ def split_numbers(
     args: Arguments, is_input: Callable[[object], bool] = is_number
 ) -> tuple[list[AnyArray], Callable[[list[AnyArray]], Arguments]]:
     """The numbers in a pytree, and a function that puts new ones in their place."""
-    leaves, treedef = jax.tree.flatten(args)
+    (leaves, treedef), order = jax.tree.flatten(args), key_order(args)
     rest = [None if is_input(leaf) else leaf for leaf in leaves]
 
     def merge(numbers: list[AnyArray]) -> Arguments:
         supply = iter(numbers)
-        return jax.tree.unflatten(treedef, [next(supply) if leaf is None else leaf for leaf in rest])
+        merged = jax.tree.unflatten(treedef, [next(supply) if leaf is None else leaf for leaf in rest])
+        return in_key_order(merged, order)
 
     return [leaf for leaf in leaves if is_input(leaf)], merge

@@ -12,6 +12,7 @@ import numpy as np
 
 from mcbo_jax.problem import checks
 from mcbo_jax.problem.variables import Part, Shape, Variable, checked_shape
+from mcbo_jax.xla.dicts import KeyOrder, in_key_order, key_order
 from mcbo_jax.xla.tracing import AnyArray, Structure, namespace
 
 Option: TypeAlias = Any
@@ -24,6 +25,7 @@ class Branch(NamedTuple):
     leaves: list[Option]
     paths: list[jax.tree_util.KeyPath]
     places: dict[int, slice]  # of the floats of each leaf that is a variable, among those of the choice
+    order: KeyOrder
 
 
 class Choice(Variable):
@@ -190,7 +192,7 @@ class Choice(Variable):
         leaves = list(branch.leaves)
         for i, place in branch.places.items():
             (leaves[i],) = leaves[i].each(floats[place].reshape(1, *leaves[i].shape))
-        return branch.structure.unflatten(leaves)
+        return in_key_order(branch.structure.unflatten(leaves), branch.order)
 
     def _index(self, floats: AnyArray) -> AnyArray:
         xp = namespace(floats)
@@ -216,7 +218,8 @@ def _branches(options: Sequence[Option]) -> tuple[list[Branch], int]:
         for i, (_, leaf) in enumerate(pairs):
             if isinstance(leaf, Variable):
                 places[i] = slice(size, size := size + math.prod(leaf.shape))
-        branches.append(Branch(structure, [leaf for _, leaf in pairs], [path for path, _ in pairs], places))
+        paths, leaves = [path for path, _ in pairs], [leaf for _, leaf in pairs]
+        branches.append(Branch(structure, leaves, paths, places, key_order(option)))
     return branches, size
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from mcbo_jax.problem.box import Discrete
 from mcbo_jax.problem.choice import Choice
 from mcbo_jax.problem.tables.series import Labels, in_order_of
 from mcbo_jax.problem.variables import Integer, Part, Permutation, Variable
+from mcbo_jax.xla.dicts import KeyOrder, in_key_order, key_order
 from mcbo_jax.xla.tracing import AnyArray, PyTree, is_half, is_key, namespace
 
 
@@ -47,7 +48,8 @@ def as_reals(values: PyTree) -> AnyArray:
 
 def map_points(function: Callable[[AnyArray], AnyArray], tree: PyTree) -> PyTree:
     """Apply a function to the leaves that have a row for each point. A model's other leaves stay."""
-    return jax.tree.map(lambda leaf: function(leaf) if getattr(leaf, "ndim", 0) else leaf, tree)
+    mapped = jax.tree.map(lambda leaf: function(leaf) if getattr(leaf, "ndim", 0) else leaf, tree)
+    return in_key_order(mapped, key_order(tree))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,9 +76,8 @@ class Layout:
     kinds: tuple[Variable | Fixed | None, ...]
     integer: tuple[int, ...] = ()  # the flat entries that are rounded to whole numbers
     labels: dict[KeyPath, Labels] = dataclasses.field(default_factory=dict)  # of the bounds that were Series
-    dtypes: dict[KeyPath, np.dtype] = dataclasses.field(
-        default_factory=dict
-    )  # of the leaves that keep theirs
+    dtypes: dict[KeyPath, np.dtype] = dataclasses.field(default_factory=dict)  # of leaves that keep theirs
+    order: KeyOrder = ()  # the user's. The flat vector goes by sorted keys
 
     @classmethod
     def of(cls, point: PyTree) -> "Layout":
@@ -204,7 +205,10 @@ class Layout:
                 return kind.repeated(flat.shape[:-1])
             return floats if kind is None else kind.decode(floats)
 
-        return self.treedef.unflatten(leaf(*pair) for pair in self._split(flat))
+        return self.point_of(leaf(*pair) for pair in self._split(flat))
+
+    def point_of(self, leaves: Iterable[object]) -> PyTree:
+        return in_key_order(self.treedef.unflatten(leaves), self.order)
 
     def each(self, flat: np.ndarray) -> list[PyTree]:
         """`decode` of each row, as a Python function receives it."""
@@ -216,7 +220,7 @@ class Layout:
                 [floats[i, ...] for i in range(len(flat))] if kind is None else kind.each(np.asarray(floats))
             )
 
-        return [self.treedef.unflatten(row) for row in zip(*(column(*pair) for pair in self._split(flat)))]
+        return [self.point_of(row) for row in zip(*(column(*pair) for pair in self._split(flat)))]
 
     def _split(self, flat: AnyArray) -> list[tuple[Variable | Fixed | None, AnyArray]]:
         if self.integer:

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import math
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 
@@ -13,8 +14,10 @@ from mcbo_jax.problem.hints import Bounds
 from mcbo_jax.problem.models import as_bounds, leaf_types
 from mcbo_jax.problem.space import has_variables, is_scalar, make_space
 from mcbo_jax.problem.tables.series import Labels, in_order_of, labels_in
+from mcbo_jax.xla.dicts import KeyOrder, key_order
 from mcbo_jax.xla.tracing import PyTree
 
+_CHECKED_AT_ONCE = 10**6
 _NO_BOUNDS = "Bounds are missing. Pass (fun, lower, upper), or (fun, variables) with Real and its like."
 
 
@@ -26,8 +29,6 @@ class Problem:
             describes a problem for `Solver.ask` and `Solver.tell` alone.
         lower: The lower bounds: an array, a list or a pytree, and `fun` receives `x` in the same form. In
             place of both bounds, pass one pytree of `Real`, `Integer`, `Choice` and `Permutation`.
-            As everywhere in JAX, a `dict` arrives with its keys sorted, so do not rely on the order of
-            `x.values()`. An `OrderedDict` keeps your order.
         upper: The upper bounds. A scalar is broadcast against the other bound, or against `x0`.
         maximize: The objectives to maximize, by index or by name.
         integer: The variables that take whole values, by flat index or by dict key.
@@ -116,6 +117,7 @@ class Problem:
                     lambda path, leaf: in_order_of(self._labels.get(path), "upper", leaf), upper
                 )
             self.lower, self.upper = as_bounds("lower", lower, upper), as_bounds("upper", upper, lower)
+        self._order = key_order(upper if is_scalar(self.lower) else lower)
         self._types = leaf_types(upper) | leaf_types(lower)
         self._placed = [leaf for leaf in jax.tree.leaves((lower, upper)) if isinstance(leaf, jax.Array)][:1]
         self.names = None if names is None else tuple(map(str, _listed(names)))
@@ -132,7 +134,8 @@ class Problem:
         self.smooth = bool(smooth)
         self.allowed = allowed
         self.chunk_size = None if chunk_size is None else checks.whole("chunk_size", chunk_size, 1)
-        if not (is_scalar(self.lower) and is_scalar(self.upper)):  # else only x0 can tell the shape
+        # With scalars, only x0 can tell the shape. A huge space waits until a solve has checked that it fits.
+        if not (is_scalar(self.lower) and is_scalar(self.upper)) and n_variables(self) <= _CHECKED_AT_ONCE:
             make_space(self.lower, self.upper, self.integer)
 
     def _objective_index(self, item: int | str) -> int:
@@ -196,9 +199,22 @@ def objective_labels(names: tuple[str, ...] | None, m: int) -> list[str]:
     return list(names or (f"f{k + 1}" for k in range(m)))
 
 
+def n_variables(problem: Problem) -> int:
+    """How many numbers the bounds show a point to have."""
+    return max(
+        sum(math.prod(getattr(leaf, "shape", (0,))) for leaf in jax.tree.leaves(bound))
+        for bound in (problem.lower, problem.upper)
+    )
+
+
 def bound_labels(problem: Problem) -> dict[jax.tree_util.KeyPath, Labels]:
     """The labels of the bounds that were given as Series."""
     return problem._labels
+
+
+def bound_order(problem: Problem) -> KeyOrder:
+    """The order of the keys in the bounds' dicts, as they were given."""
+    return problem._order
 
 
 def bound_types(problem: Problem) -> dict[jax.tree_util.KeyPath, np.dtype]:

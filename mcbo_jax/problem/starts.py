@@ -10,23 +10,24 @@ from mcbo_jax.problem import batches
 from mcbo_jax.problem.evaluation import Values
 from mcbo_jax.problem.models import leaf_types
 from mcbo_jax.problem.outputs import Reader
-from mcbo_jax.problem.problem import Problem, bound_labels, bound_types
+from mcbo_jax.problem.problem import Problem, bound_labels, bound_order, bound_types
 from mcbo_jax.problem.rules import forbidden_rows, python_rule
 from mcbo_jax.problem.space import Space, flat_points, is_scalar, make_space, with_starts
 from mcbo_jax.problem.tables.reading import read_tables
+from mcbo_jax.xla.dicts import key_order
 from mcbo_jax.xla.tracing import PyTree, is_traced
 
 
 def started(problem: Problem, x0: PyTree, f0: PyTree) -> tuple[Space, Values | None]:
     """The problem's space with the starting points that belong in it, and their values if they were given."""
     space = make_space(problem.lower, problem.upper, problem.integer, x0)
-    dtypes = bound_types(problem) | (
-        leaf_types(x0) if is_scalar(problem.lower) and is_scalar(problem.upper) else {}
-    )
+    dtypes, order = bound_types(problem), bound_order(problem)
+    if is_scalar(problem.lower) and is_scalar(problem.upper):  # so x0 shows the form of a point
+        dtypes, order = dtypes | leaf_types(x0), key_order(x0)
     if problem.host or problem.fun is None:  # Python gets float64 for float32
         dtypes = {path: dtype for path, dtype in dtypes.items() if dtype != np.float32}
     space = space._replace(
-        layout=dataclasses.replace(space.layout, labels=bound_labels(problem), dtypes=dtypes)
+        layout=dataclasses.replace(space.layout, labels=bound_labels(problem), dtypes=dtypes, order=order)
     )
     if problem.fun is None or (problem.host and not problem.vectorized):
         space = space._replace(layout=space.layout.for_python())

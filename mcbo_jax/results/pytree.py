@@ -2,14 +2,23 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import jax
 
+from mcbo_jax.xla.dicts import in_key_order, key_order
 from mcbo_jax.xla.tracing import PyTree
 
 T = TypeVar("T", bound=type)
+Value = TypeVar("Value")
 STATIC = {"static": True}  # the metadata of a field that is structure
+
+
+@dataclasses.dataclass(frozen=True)
+class Remark(Generic[Value]):
+    """A static field that plays no part when JAX compares two structures."""
+
+    value: Value = dataclasses.field(compare=False)
 
 
 @jax.tree_util.register_static
@@ -21,7 +30,7 @@ class _StaticLeaf:
 
 
 def as_pytree(cls: T) -> T:
-    """`register_dataclass`, except that the functions and strings in `x` count as structure."""
+    """`register_dataclass`, except that the functions, strings and order of keys in `x` are structure."""
     fields = dataclasses.fields(cls)
     meta, data = ([f.name for f in fields if ("static" in f.metadata) == kind] for kind in (True, False))
 
@@ -38,13 +47,15 @@ def as_pytree(cls: T) -> T:
         if has_code:
             values |= jax.tree.map(hidden, {name: values[name] for name in ("x", "evaluated")})
         pairs = [(jax.tree_util.GetAttrKey(name), values[name]) for name in data]
-        return pairs, (has_code, *(getattr(result, name) for name in meta))  # type: ignore[return-value]
+        static = has_code, key_order(result.x), *(getattr(result, name) for name in meta)
+        return pairs, static  # type: ignore[return-value]
 
-    def unflatten(structure: tuple[object, ...], children: Iterable[PyTree]) -> object:
-        values = dict(zip(data, children))
-        if structure[0]:
+    def unflatten(structure: tuple[PyTree, ...], children: Iterable[PyTree]) -> object:
+        values, (has_code, order, *static) = dict(zip(data, children)), structure
+        if has_code:
             values |= shown({name: values[name] for name in ("x", "evaluated")})
-        return cls(**values, **dict(zip(meta, structure[1:])))
+        values |= {name: in_key_order(values[name], order) for name in ("x", "evaluated")}
+        return cls(**values, **dict(zip(meta, static)))
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     return cls

@@ -1,30 +1,27 @@
 """What a solve returns."""
 
 import dataclasses
-import functools
 import html
+import math
 import warnings
 from collections.abc import Iterable
 from typing import ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mcbo_jax.kernel.answer import Status
 from mcbo_jax.kernel.tape import Rows
-from mcbo_jax.problem import batches
 from mcbo_jax.problem.layout import map_points
 from mcbo_jax.problem.problem import objective_labels
 from mcbo_jax.problem.tables.columns import labelled, merged, warn_of_clashes
-from mcbo_jax.results.dominance import kept_mask, kept_rows
-from mcbo_jax.results.pytree import STATIC, as_pytree
+from mcbo_jax.results.fronts import front_rows, on_front, problem_shape, with_paid_rows
+from mcbo_jax.results.pytree import STATIC, Remark, as_pytree
 from mcbo_jax.results.snapshot import Snapshot, inner_columns
-from mcbo_jax.xla.tracing import AnyArray, PyTree, constant, is_key, is_traced, namespace
+from mcbo_jax.xla.tracing import AnyArray, PyTree, is_traced
 
 _SHOWN_ROWS, _SHOWN_COLUMNS = 8, 12
-
-
+_NO_BUDGET = "This is the front so far, and the Solver can go on."
 _MESSAGES = {
     Status.BUDGET: "The budget is spent.",
     Status.CONVERGED: "The front stopped improving by more than tol.",
@@ -32,8 +29,8 @@ _MESSAGES = {
     "Check the constraints, raise the budget, or pass a feasible x0.",
     Status.FAILED: "Every evaluation failed: fun gave NaN, an infinity or None. "
     "Check it at one point inside the bounds, or pass a working x0.",
-    Status.NEGATIVE: "MCBO needs positive objectives (g > 0), but met negative values, "
-    "or maximized positive ones. Add a constant to them, or use AutoMCBO.",
+    Status.NEGATIVE: "The method needs positive costs, but met a negative value, or a positive one to "
+    "maximize. Add a constant to the former, subtract one from the latter, or use AutoMCBO.",
     Status.STOPPED: "The run was stopped early, by callback or for want of allowed points.",
     Status.TIME: "The time, max_time, is up.",
     Status.EXHAUSTED: "Every point of the space has been evaluated.",
@@ -93,6 +90,9 @@ class Result:
     noise: AnyArray | None = None
     history_evals: AnyArray | None = None
     fun_error: AnyArray | None = None
+    _paid: Rows | None = None  # see `host/paid.py`. Its x and aux are lists of their arrays
+    _has_runs: bool = dataclasses.field(default=True, metadata=STATIC)  # as the last of the leading axes
+    _is_stepwise: Remark[bool] = dataclasses.field(default=Remark(False), metadata=STATIC)  # of a `Solver`
     # Under differentiation, how each row can slide along the front. It is no field, so that a result has one
     # structure everywhere; `decide` falls back on a fit where it is lost.
     _ways: ClassVar[PyTree] = None
@@ -111,57 +111,63 @@ class Result:
         if np.max(self.n_steps) < 0:
             return "Nothing has been evaluated yet."
         codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        messages = _MESSAGES | {Status.BUDGET: _NO_BUDGET} if self._is_stepwise.value else _MESSAGES
         if len(codes) == 1:
-            return _MESSAGES[Status(codes[0])]
-        return " ".join(f"{n} of {counts.sum()} runs: {_MESSAGES[Status(c)]}" for c, n in zip(codes, counts))
+            return messages[Status(codes[0])]
+        return " ".join(f"{n} of {counts.sum()} runs: {messages[Status(c)]}" for c, n in zip(codes, counts))
 
     def pareto(self) -> tuple[PyTree, np.ndarray]:
         """The distinct, finite, feasible and non-dominated points, by rising first objective.
 
-        Several runs are pooled; for one of them, use `run(i).pareto()`. If the values are noisy, a point is
-        dropped only if another beats it in every objective by twice the sum of their `fun_error`.
+        For up to 3,000 evaluations of a host objective, or through `tell`, these are taken from all the
+        evaluations, and so may be more than N. The `n_runs` are pooled; for one of them, use
+        `run(i).pareto()`. If the values are noisy, a point is dropped only if another beats it in every
+        objective by twice the sum of their `fun_error`.
 
         Returns:
             `(x, f)` in NumPy.
 
         Raises:
             TypeError: Inside `jit` or `grad`, where the number of points must be fixed.
+            ValueError: If the result holds several problems, as that of a sweep or a `vmap` does.
         """
-        return self._pareto_rows((self.x, self.fun))
+        whole = with_paid_rows(self)
+        if shape := problem_shape(self):
+            raise ValueError(
+                f"This result holds {' x '.join(map(str, shape))} problems, each with a front of its own. "
+                f"Pick one first, as in result.run({', '.join('0' * len(shape))}).pareto()."
+            )
+        return front_rows(whole, (whole.x, whole.fun))
 
     def pareto_mask(self) -> AnyArray:
-        """Which rows `pareto()` would keep. Unlike that, it works under `jit`, `vmap` and `grad`.
+        """Which of the N rows `pareto()` would keep. Unlike that, it works under `jit`, `vmap` and `grad`.
 
         Returns:
-            Booleans in the shape of `feasible`. Several runs are pooled, as in `pareto()`.
+            Booleans in the shape of `feasible`. The `n_runs` are pooled, and each problem is judged alone.
         """
-        shape = np.shape(self.feasible)
-        if is_traced(self.fun, self.feasible):
-            f = costs(self, constant(self.fun)).reshape(-1, self.fun.shape[-1])
-            return kept_mask(f, jnp.ravel(self.feasible), constant(_doubts(self))).reshape(shape)
-        mask = np.zeros(np.size(self.feasible), bool)
-        mask[self._pareto_rows(np.arange(len(mask)).reshape(shape))] = True
-        return mask.reshape(shape)
+        whole = with_paid_rows(self)
+        mask = on_front(whole, problem_shape(self)).reshape(np.shape(whole.feasible))
+        return mask[..., : self.fun.shape[-2]]
 
     def table(self) -> dict[str, np.ndarray]:
         """The points of `pareto()` as columns, which `pandas.DataFrame`, `x0` and `f0` take.
 
         Returns:
             The variables, the objectives and then the aux, by name. A label that is taken already gets "x_",
-            "f_" or "aux_" before it. With several runs, a last column "run" tells whose each point is.
+            "f_" or "aux_" before it. With leading axes, a column "run" tells whose each point is, by its flat
+            index. Each problem of a `vmap` has its own front, and a column "problem" if it has several runs.
         """
-        groups = self._column_groups()
+        whole, shape = with_paid_rows(self), np.shape(self.status)
+        runs = np.indices((math.prod(shape), whole.fun.shape[-2]))[0].reshape(np.shape(whole.feasible))
+        x, f, aux, runs = front_rows(whole, (whole.x, whole.fun, whole.aux, runs))
+        groups = {
+            "x": labelled(x, "x", inner=inner_columns(self.state)),
+            "f": list(zip(objective_labels(self.names, f.shape[1]), f.T)),
+            "aux": labelled(aux, "aux"),
+        }
         warn_of_clashes(groups, has_names=self.names is not None)
-        if np.ndim(self.status):
-            runs = np.arange(np.size(self.feasible)).reshape(self.feasible.shape) // self.feasible.shape[-1]
-            groups["own"] = [("run", self._pareto_rows(runs))]
-        return merged(groups)
-
-    def _column_groups(self) -> dict[str, list[tuple[str, np.ndarray]]]:
-        x, f, aux = self._pareto_rows((self.x, self.fun, self.aux))
-        inner = inner_columns(self.state)
-        objectives = list(zip(objective_labels(self.names, f.shape[1]), f.T))
-        return {"x": labelled(x, "x", inner=inner), "f": objectives, "aux": labelled(aux, "aux")}
+        problems = [("problem", runs // shape[-1])] if self._has_runs and len(shape) > 1 else []
+        return merged(groups | {"own": [*problems, ("run", runs)] if shape else []})
 
     def run(self, *index: int | slice | tuple[int | slice, ...]) -> Self:
         """One run of several.
@@ -184,26 +190,13 @@ class Result:
         return self._at(place) if place else self
 
     def _at(self, place: tuple[int | slice, ...]) -> Self:
-        return map_points(lambda leaf: leaf[place], self)
+        keeps_runs = len(place) < np.ndim(self.status) or isinstance(place[-1], slice)
+        part = map_points(lambda leaf: leaf[place], self)
+        return dataclasses.replace(part, _has_runs=self._has_runs and keeps_runs)
 
     def _with_ways(self, ways: PyTree) -> Self:
         object.__setattr__(result := dataclasses.replace(self), "_ways", ways)
         return result
-
-    def _pareto_rows(self, tree: PyTree) -> PyTree:
-        if is_traced(self.fun):
-            raise TypeError("pareto() has no fixed size, so under jit or grad use pareto_mask() instead.")
-        _check_has_points(self)
-        lead, size = np.ndim(self.feasible), np.size(self.feasible)
-
-        def pooled(leaf: AnyArray) -> AnyArray:
-            return (leaf if is_key(leaf) else np.asarray(leaf)).reshape(size, *leaf.shape[lead:])
-
-        with jax.transfer_guard("allow"):
-            f = np.asarray(pooled(self.fun))
-            rows = kept_rows(costs(self, f), np.ravel(self.feasible), jax.device_get(_doubts(self)))
-            rows = rows[np.argsort(f[rows, 0], kind="stable")] if len(rows) else rows
-            return map_points(lambda leaf: pooled(leaf)[rows], tree)
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, np.ndarray | jax.Array):
@@ -238,46 +231,3 @@ class Result:
         body = "".join(row("td", cells) for cells in first_rows)
         size = f"table() has {n:,} rows and {len(table):,} columns."
         return f"<pre>{html.escape(repr(self))}</pre><table>{row('th', columns)}{body}</table><p>{size}</p>"
-
-
-def known_errors(result: Result) -> AnyArray | None:
-    """`fun_error`, with 0 where it is not known."""
-    error = constant(result.fun_error)
-    return None if error is None else namespace(error).where(error < np.inf, error, 0)
-
-
-def _doubts(result: Result) -> AnyArray | None:
-    """How far each value of the pooled runs may be off: two standard errors, or else one draw's deviation."""
-    m, error, noise = result.fun.shape[-1], known_errors(result), result.noise
-    size = np.size(result.feasible)
-    if error is not None:
-        return 2 * error.reshape(size, m)
-    if noise is None:
-        return None
-    return namespace(noise).broadcast_to(noise[..., None, :], result.fun.shape).reshape(size, m)
-
-
-def costs_of_each_front(result: Result) -> AnyArray:
-    """`fun` with every objective minimized, and infinite in the rows that are off their own run's front."""
-    _check_has_points(result)
-    f, doubts = costs(result, result.fun), _doubts(result)
-    runs = constant((f, result.feasible, None if doubts is None else doubts.reshape(f.shape)))
-    if is_traced(runs):
-        mask = functools.reduce(lambda function, _: jax.vmap(function), f.shape[:-2], kept_mask)(*runs)
-        return jnp.where(mask[..., None], f, np.inf)
-    fronts, runs = np.full(f.shape, np.inf), jax.device_get(runs)
-    for run in np.ndindex(f.shape[:-2]):
-        rows = kept_rows(*batches.take(runs, run))
-        fronts[run][rows] = f[run][rows]
-    return fronts
-
-
-def _check_has_points(result: Result) -> None:
-    if result.fun is None:
-        raise ValueError("This sweep kept only what reduce returned. Leave reduce out to keep the points.")
-
-
-def costs(result: Result, f: AnyArray) -> PyTree:
-    """Values with the signs under which every objective of the result is minimized."""
-    signs = np.where(np.isin(np.arange(f.shape[-1]), result.maximize), -1, 1).astype(f.dtype)
-    return (f if is_traced(f) else np.asarray(f, float)) * signs

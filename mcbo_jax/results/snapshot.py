@@ -7,7 +7,8 @@ from typing import Any
 import jax
 
 from mcbo_jax.kernel.state import Progress
-from mcbo_jax.results.pytree import STATIC
+from mcbo_jax.kernel.tape import Rows
+from mcbo_jax.results.pytree import STATIC, Remark
 from mcbo_jax.xla.tracing import AnyArray, PyTree
 
 MIXED_ARGS = 2**32 - 1  # the second checksum of `args`, once a state has met others
@@ -23,6 +24,8 @@ class Identity:
     args: AnyArray  # likewise of `args`: at the start, and when the run was saved
     description: str | None = dataclasses.field(metadata=STATIC)  # of the variables and the objectives
     is_paced: bool = dataclasses.field(metadata=STATIC)  # whether a small budget chose the size of its steps
+    # Checksums of a host objective, at the start and when the run was saved. See `host/edits.py`.
+    fun: Remark[tuple[int, ...]] = dataclasses.field(default=Remark(()), metadata=STATIC)
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +38,7 @@ class Snapshot:
     asked: AnyArray | None = None  # what `Solver.ask` returned last, until it is told
     queue: PyTree = None  # the host's `Queue` and `Ledger`, if the points pass through Python
     ledger: PyTree = None
+    paid: Rows | None = None  # see `host/paid.py`. A negative violation marks a row that only fills the table
 
     def replace(self, **changes: Any) -> "Snapshot":
         return dataclasses.replace(self, **changes)

@@ -24,7 +24,12 @@ class SweepIdentity:
 
     request: int = 0
     args: tuple[int, ...] = ()  # see `run/identity.py`
-    first_calls: tuple[FirstCalls | None, ...] = dataclasses.field(default=(), compare=False)  # by problem
+    # For these three, see `api/sweep_witnesses.py`.
+    fun: tuple[int, ...] = dataclasses.field(default=(), compare=False)
+    first_calls: tuple[tuple[np.ndarray, FirstCalls], ...] = dataclasses.field(default=(), compare=False)
+    samples: tuple[tuple[Result, PyTree] | None, ...] = dataclasses.field(
+        default=(), compare=False
+    )  # by problem
 
 
 @as_pytree

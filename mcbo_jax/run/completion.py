@@ -55,7 +55,7 @@ def with_output_shapes(job: Job, like: Values) -> Job:
     """Complete the job, now that the numbers of objectives and constraints are known."""
     plan = plan_for_outputs(job, like)
     with precision(plan.facts.dtype):
-        method = with_dtype(job.method, plan.facts.dtype)._specialized_for(plan.facts)
+        method = with_dtype(job.method._with_defaults_marked(), plan.facts.dtype)._specialized_for(plan.facts)
     setup = job.setup._replace(method=method, preference=_preference(job, plan))
     if plan.facts.noisy and "noise" not in plan.features:
         warnings.warn(

@@ -113,9 +113,9 @@ def reason_to_stop(runner: Runner, states: Callable[[], Sequence[Progress] | Non
     """Whether the callback or the clock ends the runs now. `states` gives None if no callback is due."""
     callback, deadline, mesh = runner.job.controls.callback, runner.job.controls.deadline, runner.job.mesh
     if callback is not None and (shown := states()) is not None:
-        agents = runner.agents(shown)
+        x, f, _ = runner.front(shown)
         with as_the_caller_set():
-            if devices.agreed(mesh, bool(callback(*agents))):
+            if devices.agreed(mesh, bool(callback(x, f))):
                 return Status.STOPPED
     is_late = deadline < math.inf and devices.agreed(mesh, time.monotonic() - deadline) >= 0
     return Status.TIME if is_late else None

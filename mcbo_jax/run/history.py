@@ -16,6 +16,7 @@ from mcbo_jax.run.chunks import Chunks, stacked
 from mcbo_jax.run.job import Job
 from mcbo_jax.run.runner import Runner
 from mcbo_jax.xla.arrays import by_row
+from mcbo_jax.xla.dicts import in_key_order, key_order
 from mcbo_jax.xla.tracing import AnyArray, PyTree, namespace
 
 T = TypeVar("T")
@@ -67,7 +68,7 @@ def stacked_tapes(chunks: Chunks, tapes: Sequence[Tape]) -> Tape:
     if chunks.n_runs is None:
         return tapes[0]
     widest = max((tape.evaluations for tape in tapes if tape.evaluations), key=_width, default=None)
-    parts = [tape.evaluations and widest and _in_form_of(widest, tape.evaluations) for tape in tapes]
+    parts = [tape.evaluations and widest and in_form_of_rows(widest, tape.evaluations) for tape in tapes]
     violation = stacked([rows and rows.violation for rows in parts], fill=NOT_MADE)
     evaluations = widest and stacked(parts)._replace(violation=violation)
     return Tape(stacked([tape.records for tape in tapes]), evaluations)
@@ -107,8 +108,8 @@ def _evaluated(job: Job, kept: list[Rows], axis: int) -> Rows | None:
     earlier = None if job.controls.earlier is None else job.controls.earlier.evaluated
     if not kept:
         return earlier
-    rows = decoded_rows(job, _joined([_in_form_of(kept[-1], part) for part in kept], axis))
-    rows = rows if earlier is None else _joined([_in_form_of(rows, earlier), rows], axis)
+    rows = decoded_rows(job, joined_rows(kept, axis))
+    rows = rows if earlier is None else joined_rows([earlier, rows], axis)
     made: PyTree = rows.violation >= 0
     if not job.is_traced and not made.all():
         order = np.argsort(~made, axis=-1, stable=True)[..., : made.sum(axis=-1).max()]
@@ -118,20 +119,26 @@ def _evaluated(job: Job, kept: list[Rows], axis: int) -> Rows | None:
     return rows._replace(fun=fun, violation=violation)
 
 
+def joined_rows(parts: Sequence[Rows], axis: int) -> Rows:
+    """One table in the form of the last."""
+    return _joined([in_form_of_rows(parts[-1], part) for part in parts], axis)
+
+
 def _joined(parts: Sequence[T], axis: int) -> T:
     """Join the parts in the structure of the last one, since the first may come from a file."""
 
     def joined(*leaves: AnyArray) -> AnyArray:
         return namespace(leaves).concatenate(leaves, axis) if np.ndim(leaves[-1]) else leaves[-1]
 
-    return jax.tree.unflatten(jax.tree.structure(parts[-1]), map(joined, *map(jax.tree.leaves, parts)))
+    whole = jax.tree.unflatten(jax.tree.structure(parts[-1]), map(joined, *map(jax.tree.leaves, parts)))
+    return in_key_order(whole, key_order(parts[-1]))
 
 
 def _width(rows: Rows) -> int:
     return rows.fun.shape[-1]
 
 
-def _in_form_of(model: Rows, rows: Rows) -> Rows:
+def in_form_of_rows(model: Rows, rows: Rows) -> Rows:
     """Give the model's form to failures that came before the form of the values was known."""
     lead = rows.violation.shape
     if _width(rows) != _width(model):
@@ -139,4 +146,4 @@ def _in_form_of(model: Rows, rows: Rows) -> Rows:
     if rows.aux is None and model.aux is not None:
         aux = auxiliary.blank(batches.form(model.aux, len(lead)), math.prod(lead))
         rows = rows._replace(aux=jax.tree.map(lambda leaf: leaf.reshape(lead + leaf.shape[1:]), aux))
-    return rows
+    return rows._replace(aux=None) if model.aux is None else rows

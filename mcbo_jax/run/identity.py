@@ -6,7 +6,6 @@ of the request, and the values that a JAX objective gives at stored points. A ch
 
 import dataclasses
 import json
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,6 +34,10 @@ _CARRY_OVER = (
     "To keep its data, start a new run with x0=table and f0=table, where table is the earlier result's "
     "table() with its columns renamed or added to fit, and with no resume and another checkpoint path."
 )
+
+
+class StaleError(ValueError):
+    """A run holds values that `fun` does not give."""
 
 
 def identity_of(job: Job) -> Identity:
@@ -69,14 +72,8 @@ def noting_other_args(job: Job, was: Identity, now: Identity) -> Identity:
     xp = namespace(was, now)
     old, new = xp.moveaxis(was.args, -1, 0), xp.moveaxis(now.args, -1, 0)
     differs = (old[0] == 0) & (new[0] == 0) & (old[1] != 0) & (new[1] != 0) & (old[1] != new[1])
-    if (
-        xp is np
-        and are_plain(job.args)
-        and _has_other_args(old.reshape(2, -1)[:, 0], new.reshape(2, -1)[:, 0])
-    ):
-        warnings.warn("This state was made with other args. Pass it to Solver.refresh first.", stacklevel=2)
-        # An exact JAX objective's values will tell whether the change matters.
-        differs = np.asarray(job.problem.host or job.problem.noisy)
+    if xp is np and _has_other_args(old.reshape(2, -1)[:, 0], new.reshape(2, -1)[:, 0]):
+        differs = np.asarray(are_plain(job.args))
     marked = xp.stack(
         [xp.where(differs, 0, old[0]), xp.where(differs, np.uint32(MIXED_ARGS), old[1])], axis=-1
     )
@@ -128,7 +125,8 @@ def check_same_run(job: Job, earlier: Result, now: Identity) -> None:
             f"To go on from it all the same, pass resume=load(path) and a new checkpoint path. {START_AFRESH}"
         )
     first = earlier if n_runs is None else jax.device_get(earlier).run(0)
-    check_same_function(job, first_calls_of(first), first)
+    key = earlier.state.state.key.reshape(-1, 2)[0]
+    check_same_function(job, first_calls_of(first), first, key, START_AFRESH)
 
 
 def check_same_sweep(earlier: Result, axes: Axes, shape: tuple[int, ...], now: SweepIdentity) -> Sweep:
@@ -170,7 +168,6 @@ def check_same_space(job: Job, identity: Identity, *, may_widen: bool) -> None:
         change = f"other bounds: x{layout.label(i)} lay in {was[:, i].tolist()}, not {now[:, i].tolist()}"
         if harmful or not may_widen:
             raise ValueError(f"The earlier run has {change}. {_CARRY_OVER}")
-        warnings.warn(f"The earlier run has {change}. It goes on in the wider ones.", stacklevel=2)
 
 
 def _check_same_meaning(earlier: str | None, present: str) -> None:
@@ -274,9 +271,15 @@ def _has_other_args(known: Sequence[int] | np.ndarray, now: Sequence[int] | np.n
     return bool(now[0] and any(known[:1]) and now[0] not in known)
 
 
-def check_same_function(job: Job, first: FirstCalls | None, earlier: Result) -> None:
-    if (values := changed_value(job, first, earlier)) is not None:
-        raise ValueError(
-            f"fun gave {values[0]:.8g} in the earlier run where it now gives {values[1]:.8g}, so its code "
-            f"has changed, or a value that it reads from args, a closure or a global. {START_AFRESH}"
-        )
+def check_same_function(
+    job: Job, first: FirstCalls | None, earlier: Result | None, key: AnyArray | None, way_out: str
+) -> None:
+    if (values := changed_value(job, first, earlier, key)) is not None:
+        raise changed_function(*values, way_out)
+
+
+def changed_function(was: float, now: float, way_out: str) -> StaleError:
+    return StaleError(
+        f"fun gave {was:.8g} in the earlier run where it now gives {now:.8g}, so its code "
+        f"has changed, or a value that it reads from args, a closure or a global. {way_out}"
+    )

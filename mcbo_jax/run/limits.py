@@ -6,18 +6,22 @@ import warnings
 from collections.abc import Callable
 
 import jax
+import numpy as np
+from jax.sharding import Mesh
 
 from mcbo_jax.kernel.plan import Plan
 from mcbo_jax.methods.base import Method
 from mcbo_jax.methods.context import Facts
 from mcbo_jax.problem.evaluation import Values
 from mcbo_jax.run.budget import last_step
+from mcbo_jax.run.devices import device_of
 from mcbo_jax.run.job import Job
 from mcbo_jax.run.machine import host_bytes
 from mcbo_jax.xla.placement import Device, default_device
 from mcbo_jax.xla.tracing import PyTree
 
 MOST_OBJECTIVES, _MANY_OBJECTIVES = 1000, 64
+_MANY_VARIABLES = 10**5
 _ALWAYS_FITS = 2**26  # bytes, for which the system is not asked
 
 
@@ -74,6 +78,18 @@ def check_objectives(m: int) -> None:
         raise ValueError(f"fun returned {m:,} objectives, and {MOST_OBJECTIVES:,} are the most. {way_out}")
     if m > _MANY_OBJECTIVES:
         warnings.warn(f"With {m} objectives, almost no point dominates another. {way_out}", stacklevel=2)
+
+
+def check_points(method: Method, n: int, d: int, mesh: Mesh | None) -> None:
+    """A first check, of the points alone, since even to describe millions of variables takes long."""
+    if d <= _MANY_VARIABLES:
+        return
+    footprint = method._footprint_for(Facts(n, _MANY_VARIABLES, np.dtype(np.float32)))
+    needed = (footprint.kept_points + footprint.working_points) * d * 4 / (1 if mesh is None else mesh.size)
+    what = f"{n:,} agents with {d:,} variables"
+    refuse_above(
+        needed, lambda: max(device_bytes(device_of(mesh, None)), host_bytes()), what, "Lower n_agents."
+    )
 
 
 def check_runs(

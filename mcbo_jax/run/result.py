@@ -10,12 +10,14 @@ from jax import Array
 from mcbo_jax.kernel.answer import Answer, Status
 from mcbo_jax.kernel.counters import total
 from mcbo_jax.kernel.state import Progress
+from mcbo_jax.kernel.tape import Rows
 from mcbo_jax.results.result import Result
 from mcbo_jax.results.snapshot import Snapshot
 from mcbo_jax.run.devices import placed_by_columns, spans_processes
-from mcbo_jax.run.history import decoded_rows
+from mcbo_jax.run.history import decoded_rows, in_form_of_rows
 from mcbo_jax.run.job import Job
 from mcbo_jax.run.runner import Runner
+from mcbo_jax.xla.dicts import in_key_order, key_order
 
 T = TypeVar("T")
 
@@ -38,6 +40,7 @@ def make_result(
     if not rows.fun.shape[-1]:  # nothing has told the number of objectives but their names
         weights = np.zeros((*rows.violation.shape, len(job.problem.names or ())), rows.fun.dtype)
         rows = rows._replace(fun=weights + np.inf)
+    paid = _paid_rows(job, rows, saved.paid)
     rows, weights, feasible = delivered(job, (decoded_rows(job, rows), weights, rows.violation == 0))
     m = rows.fun.shape[-1]
     return Result(
@@ -54,7 +57,20 @@ def make_result(
         state=jax.tree.map(np.array, saved) if job.in_numpy else saved,
         names=job.problem.names,
         maximize=tuple(int(k) for k in np.flatnonzero(job.plan.signs(m) < 0)) if m else (),
+        _paid=paid,
+        _has_runs=runner.chunks.n_runs is not None,
     )
+
+
+def _paid_rows(job: Job, own: Rows, paid: Rows | None) -> Rows | None:
+    """The paid rows as a result holds them. Under a transformation they would have no derivative."""
+    if paid is None or job.is_traced or paid.fun.shape[-1] != own.fun.shape[-1]:
+        return None
+    paid = decoded_rows(job, in_form_of_rows(own, jax.device_get(paid)))
+    x, aux = (
+        [leaf for leaf in jax.tree.leaves(tree) if getattr(leaf, "ndim", 0)] for tree in (paid.x, paid.aux)
+    )
+    return paid._replace(x=x, aux=aux)
 
 
 def delivered(job: Job, tree: T) -> T:
@@ -68,4 +84,5 @@ def delivered(job: Job, tree: T) -> T:
             return placed_by_columns(columns, array)  # type: ignore[return-value]
         return jax.device_put(array, job.home)
 
-    return jax.tree.map(lambda leaf: put(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
+    placed = jax.tree.map(lambda leaf: put(leaf) if isinstance(leaf, np.ndarray) else leaf, tree)
+    return in_key_order(placed, key_order(tree))

@@ -1,6 +1,7 @@
 """A job's programs, applied to each chunk of its runs."""
 
 import functools
+import inspect
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -8,7 +9,6 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
-from mcbo_jax.kernel import tape
 from mcbo_jax.kernel.answer import finish
 from mcbo_jax.kernel.plan import Setup, Varied, without_objective
 from mcbo_jax.kernel.state import Progress, State
@@ -96,10 +96,10 @@ class Runner:
         """The program that picks the front. With over two objectives that takes long, so it is optimized."""
         return self.program(finish, once=self.job.plan.facts.n_objectives <= 2, calls_fun=False)
 
-    def agents(self, states: Sequence[Progress]) -> tuple[PyTree, AnyArray]:
-        """The agents' points and values in NumPy, as `record` and `callback` get them."""
-        rows = self.fetch(self.call_method(self.program(tape.agents, once=True, calls_fun=False), states))
-        return self.job.layout.decode(rows.x), rows.fun
+    def front(self, states: Sequence[Progress]) -> tuple[PyTree, AnyArray, AnyArray]:
+        """The points, values and weights that the runs would return now, in NumPy."""
+        answer = self.fetch(self.call_method(self.finisher, states))
+        return self.job.layout.decode(answer.rows.x), answer.rows.fun, answer.weights
 
     def has_converged(self, state: Progress) -> bool:
         """Whether `tol` has stopped every run of a chunk."""
@@ -128,7 +128,18 @@ def traced_record(job: Job) -> Traced | None:
     facts = job.plan.facts
     x = jax.ShapeDtypeStruct((facts.n_agents, facts.n_variables), facts.dtype)
     f = jax.ShapeDtypeStruct((facts.n_agents, facts.n_objectives), facts.dtype)
-    return trace(lambda _, x, f: jax.tree.map(jnp.asarray, record(job.layout.decode(x), f)), x, f)
+
+    def call(_: object, x: AnyArray, f: AnyArray, weights: AnyArray) -> PyTree:
+        return jax.tree.map(jnp.asarray, recorded(record, job.layout.decode(x), f, weights))
+
+    return trace(call, x, f, f)
+
+
+def recorded(record: Callable[..., PyTree], x: PyTree, f: AnyArray, weights: AnyArray) -> PyTree:
+    """What the user's `record` returns. It gets the weights if it has an open parameter for them."""
+    parameter = inspect.signature(record).parameters.get("weights")
+    is_wanted = parameter is not None and (parameter.default is parameter.empty or parameter.default is None)
+    return record(x, f, weights=weights) if is_wanted else record(x, f)
 
 
 def _row_shapes(like: Values | None) -> list[tuple[int, ...]]:

@@ -1,7 +1,7 @@
 """Whether `fun` still gives the values that a run holds.
 
 This sees numbers that come through `args`, a closure or a global, and outlasts an upgrade of JAX. A host
-objective is never called for it, since its calls are costly and need not repeat themselves.
+objective has a check of its own, in `host/edits.py`.
 """
 
 import dataclasses
@@ -31,13 +31,17 @@ _ROUNDING, _SWAY = 64, 8
 _HALF_ROUNDING = 2.0**-6  # the compiler rounds the steps of a half-precision sum as it sees fit
 
 
-def changed_value(job: Job, first: FirstCalls | None, earlier: Result) -> tuple[float, float] | None:
-    """A value of one earlier run that `fun` no longer gives, and what it gives now."""
+def changed_value(
+    job: Job, first: FirstCalls | None, earlier: Result | None, key: AnyArray | None
+) -> tuple[float, float] | None:
+    """A value of one earlier run that `fun` no longer gives, and what it gives now. `key` is the run's."""
     if not isinstance(job.setup.objective, Objective):
         return None
-    first = first if not job.problem.noisy or earlier.state is not None else None
-    has_rows = earlier.fun is not None and not job.problem.noisy and job.setup.f0 is None
-    x, values = (np.asarray(each) for each in _known(job, first, earlier if has_rows else None))
+    first = first if not job.problem.noisy or key is not None else None
+    has_rows = (
+        earlier is not None and earlier.fun is not None and not job.problem.noisy and job.setup.f0 is None
+    )
+    x, values = (np.asarray(each) for each in known_values(job, first, earlier if has_rows else None))
     n_first = 0 if first is None else len(first.x)
     sound = n_first + np.flatnonzero(~np.isnan(values[n_first:, 0]))
     rows = np.append(np.arange(n_first), sound[:: max(1, -(-len(sound) // _ROWS))])
@@ -45,7 +49,7 @@ def changed_value(job: Job, first: FirstCalls | None, earlier: Result) -> tuple[
         return None
     padded = np.resize(rows, _ROWS + N_FIRST_CALLS)
     values = np.where(np.arange(len(padded))[:, None] < len(rows), values[padded], np.nan)
-    key = np.zeros(2, np.uint32) if earlier.state is None else np.asarray(earlier.state.state.key)
+    key = np.zeros(2, np.uint32) if key is None else np.asarray(key)
     now, differs = jax.device_get(
         program(job, _compared, functools.partial(_compared, job.plan))(job.setup, x[padded], values, key)
     )
@@ -60,7 +64,7 @@ def marked_if_stale(job: Job, result: Result, *, checks_rows: bool = True) -> Re
     if not isinstance(job.setup.objective, Objective) or not isinstance(state, State):
         return result
     has_rows = checks_rows and not job.problem.noisy and job.setup.f0 is None
-    x, values = _known(job, state.first_calls, result if has_rows else None)
+    x, values = known_values(job, state.first_calls, result if has_rows else None)
     if not x.shape[-2]:
         return result
 
@@ -79,10 +83,12 @@ def _marked(result: Result, is_stale: AnyArray | bool) -> Result:
     return dataclasses.replace(result, status=status.astype(np.int32)[()])
 
 
-def _known(job: Job, first: FirstCalls | None, result: Result | None) -> tuple[AnyArray, AnyArray]:
+def known_values(job: Job, first: FirstCalls | None, result: Result | None) -> tuple[AnyArray, AnyArray]:
     """Points, and all the values that `fun` gave there side by side, with NaN for those not known."""
-    assert job.setup.objective is not None
-    width, box, parts = sum(job.setup.objective.like.widths), job.setup.box, []
+    width = sum(first.values.widths) if first is not None else result.fun.shape[-1] if result else 0
+    box, parts = job.setup.box, []
+    if job.setup.objective is not None:
+        width = sum(job.setup.objective.like.widths)
     xp = namespace(first, result and (result.x, result.fun), box)
     if first is not None:
         parts.append((xp.asarray(first.x), xp.concatenate(first.values[:3], axis=-1)))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from mcbo_jax.kernel import step, tape
+from mcbo_jax.kernel.answer import finish
 from mcbo_jax.kernel.plan import Plan, Setup
 from mcbo_jax.kernel.state import Progress, State
 from mcbo_jax.kernel.stopping import INTERVAL
@@ -139,4 +140,5 @@ def _review(plan: Plan, given: Packed, carried: Packed) -> Packed:
 
 
 def _record(plan: Plan, setup: Setup, carried: Packed, record: Traced) -> PyTree:
-    return record(*tape.agents(plan, setup, carried.unpacked())[:2])
+    answer = finish(plan, setup, carried.unpacked())
+    return record(*answer.rows[:2], answer.weights)

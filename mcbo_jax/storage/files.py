@@ -23,6 +23,7 @@ from mcbo_jax.run import limits
 from mcbo_jax.run.machine import host_bytes
 from mcbo_jax.storage.schema import FORMAT, VERSION
 from mcbo_jax.storage.trees import as_json, from_json
+from mcbo_jax.xla.dicts import in_key_order, key_order
 from mcbo_jax.xla.tracing import PyTree, flattened, is_traced
 
 FilePath: TypeAlias = str | os.PathLike[str]
@@ -148,9 +149,8 @@ def _shaped(x: PyTree, like: PyTree, path: FilePath) -> PyTree:
         raise ValueError(
             f"The points in {path} have {len(saved)} leaves, but like has {len(models)}. Pass the run's x0."
         )
-    return structure.unflatten(
-        leaf if getattr(leaf, "ndim", 0) else model for leaf, model in zip(saved, models)
-    )
+    leaves = (leaf if getattr(leaf, "ndim", 0) else model for leaf, model in zip(saved, models))
+    return in_key_order(structure.unflatten(leaves), key_order(like))
 
 
 class _RefusedError(ValueError):

@@ -4,6 +4,7 @@ Versions 1 and 2 named a record and its keys after a class and its fields, and a
 state of an earlier `AutoMCBO` becomes an `EarlierState`, from which the present method starts.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 
 from mcbo_jax.host.ledger import as_words
 from mcbo_jax.problem.evaluation import Values
+from mcbo_jax.results.sweep import Axes
 from mcbo_jax.storage.schema import built
 from mcbo_jax.xla.tracing import PyTree
 
@@ -20,20 +22,55 @@ Fields = dict[str, PyTree]
 def migrated(kind: str, fields: Fields, version: int) -> PyTree:
     if version <= 2:
         return _OLD[kind](fields)
-    return {3: _third, 4: _fourth}.get(version, built)(kind, fields)
+    return {3: _third, 4: _fourth, 5: _fifth}.get(version, built)(kind, fields)
+
+
+def _fifth(kind: str, fields: Fields) -> PyTree:
+    match kind:
+        case "result" | "sweep":
+            has_runs = np.ndim(fields["status"]) > len(fields.get("axes", ()))
+            fields = fields | {"paid": None, "has_runs": has_runs, "is_stepwise": False}
+            if kind == "sweep":
+                fields["identity"] = _sweep_identity(fields["identity"], fields["axes"])
+        case "sweep identity":
+            return fields  # its sweep completes it
+        case "run":
+            fields = fields | {"paid": None, "fun_origin": ()}
+        case "mcbo":
+            lowest = fields.pop("lowest")
+            frame = {
+                "origin": lowest,
+                "spreads": np.zeros_like(lowest),
+                "balance": np.ones_like(lowest),
+                "sharpness": np.ones(lowest.shape[:-1], lowest.dtype),
+            }
+            fields = fields | {"frame": built("frame", frame)}
+    return built(kind, fields)
+
+
+def _sweep_identity(fields: Fields, axes: Axes) -> PyTree:
+    """Version 5 has the first calls of each problem's first point in the grid."""
+    names, sizes = [name for name, _ in axes], [len(labels) for _, labels in axes]
+    stride = math.prod(sizes[names.index("problem") + 1 :]) if "problem" in names else 0
+    witnesses = tuple(
+        (np.array([k * stride]), jax.tree.map(lambda leaf: leaf[None], first))
+        for k, first in enumerate(fields.pop("witness"))
+        if first is not None
+    )
+    return built("sweep identity", fields | {"fun": (), "samples": (), "witnesses": witnesses})
 
 
 def _fourth(kind: str, fields: Fields) -> PyTree:
     match kind:
         case "result" | "sweep":
-            return built(kind, fields | {"history_evals": None, "fun_error": None})
+            return _fifth(kind, fields | {"history_evals": None, "fun_error": None})
         case "averages":
-            return built(kind, fields | dict.fromkeys(("waiting", "present", "earlier")))
+            return _fifth(kind, fields | dict.fromkeys(("waiting", "present", "earlier")))
         case "auto":
-            return built(kind, fields | {"scales": None})
+            return _fifth(kind, fields | {"scales": None})
         case "sweep identity":
-            return built(kind, fields | {"witness": (fields["witness"],)})
-    return built(kind, fields)
+            return _fifth(kind, fields | {"witness": (fields["witness"],)})
+    return _fifth(kind, fields)
 
 
 def _third(kind: str, fields: Fields) -> PyTree:
@@ -41,7 +78,7 @@ def _third(kind: str, fields: Fields) -> PyTree:
         case "result" | "sweep":
             return _fourth(kind, fields | {"noise": None})
         case "run":
-            return built(kind, fields | {"queue": None, "description": None, "is_paced": False})
+            return _fifth(kind, fields | {"queue": None, "description": None, "is_paced": False})
         case "ledger":
             return _ledger(fields["hashes"], fields["values"])
         case "averages":
@@ -105,7 +142,7 @@ _OLD: dict[str, Callable[[Fields], PyTree]] = {
     "State": _state,
     "Watch": lambda fields: built("stopping", fields),
     "Points": lambda fields: built("points", fields | {"aux": None}),
-    "Swarm": lambda fields: built("mcbo", _renamed(fields, slack="epsilon_level")),
+    "Swarm": lambda fields: _fifth("mcbo", _renamed(fields, slack="epsilon_level")),
     "Memory": _memory,
     "Chart": dict,
     "Frame": dict,

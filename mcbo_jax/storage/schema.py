@@ -28,17 +28,20 @@ from mcbo_jax.methods.auto.neighbourhoods import Neighbourhoods
 from mcbo_jax.methods.auto.noise import Averages
 from mcbo_jax.methods.auto.scales import Scales
 from mcbo_jax.methods.auto.state import AutoState, Credit, EarlierState
+from mcbo_jax.methods.mcbo.frame import Frame
 from mcbo_jax.methods.mcbo.method import MCBOState
 from mcbo_jax.methods.normalization import Normalization
 from mcbo_jax.methods.points import Points, Trials
 from mcbo_jax.problem.auxiliary import Coded
 from mcbo_jax.problem.evaluation import Values
+from mcbo_jax.results.pytree import Remark
 from mcbo_jax.results.result import Result
 from mcbo_jax.results.snapshot import Identity, Snapshot
 from mcbo_jax.results.sweep import Sweep, SweepIdentity
 from mcbo_jax.xla.tracing import PyTree
 
-FORMAT, VERSION = "mcbo_jax", 5
+FORMAT, VERSION = "mcbo_jax", 6
+_REMARKS = ("is_stepwise", "fun_origin")
 
 
 class Record(NamedTuple):
@@ -62,7 +65,9 @@ def built(kind: str, fields: dict[str, PyTree]) -> PyTree:
     record = RECORDS[kind]
     if fields.keys() != record.attributes.keys():
         raise KeyError(f"a {kind} with the keys {list(fields)}")
-    attributes = {record.attributes[key]: value for key, value in fields.items()}
+    attributes = {
+        record.attributes[key]: Remark(value) if key in _REMARKS else value for key, value in fields.items()
+    }
     return _snapshot(attributes) if record.cls is Snapshot else record.cls(**attributes)
 
 
@@ -88,10 +93,11 @@ _RESULT = (
     "x fun weights feasible violation n_steps n_evals n_failed n_grads status history history_steps "
     "state names maximize aux evaluated noise history_evals fun_error"
 )
+_PRIVATE = {"paid": "_paid", "has_runs": "_has_runs", "is_stepwise": "_is_stepwise"}
 RECORDS = {
-    "result": _record(Result, _RESULT),
-    "sweep": _record(Sweep, f"{_RESULT} figures n_done", axes="_axes", identity="_identity"),
-    "sweep identity": _record(SweepIdentity, "request args", witness="first_calls"),
+    "result": _record(Result, _RESULT, **_PRIVATE),
+    "sweep": _record(Sweep, f"{_RESULT} figures n_done", **_PRIVATE, axes="_axes", identity="_identity"),
+    "sweep identity": _record(SweepIdentity, "request args fun samples", witnesses="first_calls"),
     "evaluations": _record(Rows, "x fun violation aux"),
     "run": _record(
         Snapshot,
@@ -100,11 +106,13 @@ RECORDS = {
         bounds="identity.bounds",
         origin="identity.request",
         args_origin="identity.args",
+        fun_origin="identity.fun",
         stopping="state.stopping",
         witness="state.first_calls",
         asked="asked",
         queue="queue",
         ledger="ledger",
+        paid="paid",
         widths="state.widths",
         description="identity.description",
         is_paced="identity.is_paced",
@@ -124,7 +132,8 @@ RECORDS = {
     "points": _record(Points, "x f violation aux"),
     "normalization": _record(Normalization, "ideal extent"),
     "inheritance": _record(EarlierState, "agents others weights unused"),
-    "mcbo": _record(MCBOState, "agents weights lowest epsilon_level blend"),
+    "mcbo": _record(MCBOState, "agents weights frame epsilon_level blend"),
+    "frame": _record(Frame, "origin spreads balance sharpness"),
     "auto": _record(
         AutoState,
         "agents neighbourhoods normalization scales epsilon_level weights archive history selection credit "

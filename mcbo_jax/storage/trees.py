@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from mcbo_jax.results.pytree import Remark
 from mcbo_jax.storage.migrations import migrated
 from mcbo_jax.storage.schema import OPERATOR_STATES, RECORDS, fields_of
 from mcbo_jax.xla.tracing import PyTree, is_key
@@ -29,9 +30,13 @@ def as_json(node: PyTree, arrays: list[np.ndarray]) -> Json:
         return {"class": kind, "keys": list(record.attributes), "items": each(fields_of(record, node))}
     if type(node) in (list, tuple):
         return {"is": type(node).__name__, "items": each(node)}
+    if type(node) is Remark:
+        return as_json(node.value, arrays)
     if jax.tree_util.all_leaves([node]):
         return _leaf(node, arrays)
     pairs = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    if type(node) is dict:  # in its own order
+        pairs = [((jax.tree_util.DictKey(key),), child) for key, child in node.items()]
     keys, items = [path[0] for path, _ in pairs], each(child for _, child in pairs)
     if all(isinstance(key, jax.tree_util.DictKey) for key in keys):
         names = [key.key if isinstance(key.key, str | int | float | tuple) else str(key.key) for key in keys]

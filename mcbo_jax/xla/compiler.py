@@ -91,16 +91,29 @@ def numpy_rules() -> Iterator[None]:
         yield
 
 
+def callers_settings() -> dict[str, object]:
+    """The settings that hold in this thread, by the names of the contexts of `jax` that set them."""
+    contexts = {
+        name: getattr(jax, name, None) for name in (each.removeprefix("jax_") for each in SHARED_SETTINGS)
+    }
+    return {name: context.value for name, context in contexts.items() if hasattr(context, "value")}  # type: ignore[union-attr]
+
+
+@contextlib.contextmanager
+def with_settings(settings: dict[str, object]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for name, value in settings.items():
+            if (context := getattr(jax, name)).value != value:
+                stack.enter_context(context(value))
+        yield
+
+
 def with_callers_settings(fun: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`fun` for another thread, which would not see what `with jax.enable_x64():` and its like have set."""
-    contexts = [getattr(jax, name.removeprefix("jax_"), None) for name in SHARED_SETTINGS]
-    pairs = [(context, context.value) for context in contexts if hasattr(context, "value")]  # type: ignore[union-attr]
+    settings = callers_settings()
 
     def call(*arguments: PyTree) -> PyTree:
-        with contextlib.ExitStack() as stack:
-            for context, value in pairs:
-                if context.value != value:  # type: ignore[union-attr]
-                    stack.enter_context(context(value))  # type: ignore[misc]
+        with with_settings(settings):
             return fun(*arguments)
 
     return call

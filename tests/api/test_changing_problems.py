@@ -47,16 +47,16 @@ def test_resume_under_jit_fails_for_other_args_alone(n_runs):
 
 
 @pytest.mark.parametrize("problem", [PROBLEM, HOST], ids=["jax", "host"])
-def test_a_state_that_meets_other_args_warns_and_fails_until_it_is_refreshed(problem):
+def test_a_state_that_meets_other_args_is_refused_until_it_is_refreshed(problem):
     old, new = (Solver(problem, GREEDY, 10, args=(t,)) for t in (1.0, -1.0))
     state = stepped(old, old.init(), 3)
     assert Solver(problem, GREEDY, 10, args=(1.0,)).result(state).success
-    with pytest.warns(UserWarning, match="other args"):
-        mixed = new.step(state)
-    assert old.result(mixed).status == new.result(mixed).status == Status.STALE
-    result = new.result(new.step(new.refresh(mixed)))
+    with pytest.raises(ValueError, match="other args"):
+        new.step(state)
+    assert new.result(state).status == Status.STALE
+    result = new.result(new.step(new.refresh(state)))
     assert result.success and is_true(result, -1.0)
-    assert (result.n_steps, result.n_evals) == (5, 70)
+    assert (result.n_steps, result.n_evals) == (4, 60)
 
 
 def test_a_host_objective_under_jit_is_told_by_a_checksum_of_its_args():
@@ -78,7 +78,7 @@ def test_a_closure_that_changes_and_changes_back_is_seen_in_the_rows():
     old, new = (Solver(Problem(lambda x, t=t: pair(x, t), [-2, -2], 2), GREEDY, 10) for t in (1.0, 0.0))
     state = old.init()
     assert new.result(state).status == Status.STALE
-    assert old.result(stepped(new, state, 5)).status == Status.STALE
+    assert old.result(jax.jit(lambda state: stepped(new, state, 5))(state)).status == Status.STALE
 
 
 def test_args_that_fun_writes_to_are_not_other_args():

@@ -157,12 +157,12 @@ def test_the_same_labels_do_not_make_the_same_sweep(first, second, tmp_path):
 
 
 def test_runs_that_fail_are_marked_and_warned_of():
-    problem = Problem(lambda x, t: moved(x, 1.0) + t, LOWER, UPPER)
+    problem = Problem(lambda x, t: moved(x, 1.0) + jnp.sqrt(t), LOWER, UPPER)
     with pytest.warns(
-        UserWarning, match="2 of 4 runs did not succeed, the first with args = -9.0. MCBO needs"
+        UserWarning, match="2 of 4 runs did not succeed, the first with args = -9.0. Every evaluation failed"
     ):
         table = sweep(problem, {"args": [(0.0,), (-9.0,)]}, reduce=mean, **PLAIN).table()
-    assert table["status"].tolist() == [Status.BUDGET] * 2 + [Status.NEGATIVE] * 2
+    assert table["status"].tolist() == [Status.BUDGET] * 2 + [Status.FAILED] * 2
 
 
 def test_history_evals_counts_the_calls_up_to_each_record():

@@ -73,8 +73,7 @@ def test_mistakes_leave_the_state_usable():
         solver.tell(state, b_rows(beyond), x=beyond)
     assert solver.result(solver.tell(state, b_rows(beyond[:1]), x=beyond[:1])).n_evals == 11
     wider = Solver(Problem(None, LOWER, 3), n_agents=10)
-    with pytest.warns(UserWarning, match="wider"):
-        assert wider.result(wider.tell(state, b_rows(beyond), x=beyond)).n_evals == 12
+    assert wider.result(wider.tell(state, b_rows(beyond), x=beyond)).n_evals == 12
 
 
 def test_a_method_that_learns_from_whole_steps_says_so():

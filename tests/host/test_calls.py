@@ -18,7 +18,7 @@ def test_no_precision_is_lost():
     seen = []
     result = minimize(lambda x: seen.append(x) or b_host(x), [1] * 3, 1 + 1e-10, host=True, **SMALL)
     assert all(type(x) is np.ndarray and x.dtype == np.float64 for x in seen)
-    assert len(np.unique(result.x)) == 30
+    assert len(np.unique(seen[:10])) == 30 and len(np.unique(result.x, axis=0)) == 10
     np.testing.assert_array_equal(result.fun, b_rows(result.x))
     assert not jax.config.jax_enable_x64
 

@@ -34,15 +34,15 @@ def test_workers_compute_as_the_caller_would(way):
         np.testing.assert_allclose(result.fun, list(map(fun, result.x)), rtol=1e-14)
 
 
-def test_float32_from_another_executors_processes_gets_a_warning(x64):
+def test_another_executors_processes_get_the_callers_precision(x64):
     class Elsewhere(Executor):
         def submit(self, fun, *arguments):
             with jax.enable_x64(False):
                 (future := Future()).set_result(fun(*arguments))
             return future
 
-    with pytest.warns(UserWarning, match="JAX_ENABLE_X64"):
-        minimize(lambda x: jnp.asarray(x[:2]), LOWER, UPPER, executor=Elsewhere(), **SMALL)
+    result = minimize(lambda x: jnp.asarray(x[:2]), LOWER, UPPER, executor=Elsewhere(), **SMALL)
+    np.testing.assert_array_equal(result.fun, result.x[:, :2])
 
 
 @pytest.fixture

@@ -82,7 +82,7 @@ def test_calls_are_saved_before_and_while_the_first_programs_compile(n_runs, tmp
     )
     again = minimize(lambda x: calls.append(0) or constrained(x), LOWER, UPPER, resume=saved[0], **options)
     assert (len(calls), again.evaluated.x.shape[-2], early.status) == (
-        30 * (n_runs or 1) - 3,
+        30 * (n_runs or 1) - 3 + 2,  # as it is another function, two stored points are checked
         30,
         Status.RUNNING,
     )
@@ -201,9 +201,8 @@ def test_earlier_rows_that_lack_one_value_change_nothing(blank):
         result = minimize(b_host, LOWER, UPPER, x0=x0, f0=f0, n_steps=3, **SMALL)
     assert_identical(result, minimize(b_host, LOWER, UPPER, x0=x0[:6], f0=f0[:6], n_steps=3, **SMALL))
     solver = Solver(Problem(None, LOWER, UPPER), n_agents=10)
-    with pytest.warns(UserWarning, match=r"rows \[6, .*11\] of x lack some"):
-        state = solver.tell(solver.init(), f0, x=x0)
-    assert_identical(state, solver.tell(solver.init(), f0[:6], x=x0[:6]))
+    with pytest.raises(ValueError, match=r"rows \[6, .*11\] of x .* nothing was told"):
+        solver.tell(solver.init(), f0, x=x0)
 
 
 def lab():

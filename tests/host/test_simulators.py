@@ -256,7 +256,9 @@ def test_points_that_the_user_has_rounded_and_a_save_at_every_point(tmp_path):
 def test_the_hypervolume_of_a_result_is_in_the_users_signs():
     plain = on_host(**SMALL)
     flipped = on_host(lambda x: b_host(x) * [1, -1], maximize=[1], **SMALL)
-    assert mcbo.metrics.hypervolume(flipped, [4, -4]) == mcbo.metrics.hypervolume(plain.fun, [4, 4]) > 0
+    assert (
+        mcbo.metrics.hypervolume(flipped, [4, -4]) == mcbo.metrics.hypervolume(plain.pareto()[1], [4, 4]) > 0
+    )
 
 
 def test_names_with_dollars_are_shown_as_text():

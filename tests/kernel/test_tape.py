@@ -27,7 +27,7 @@ def test_a_piece_writes_its_marks_and_its_evaluations_and_leaves_the_rest(lockst
         state, new = one_step(setup, states[-1])
         states.append(state), made.append(new.x)
 
-    record = trace(lambda _, x, f: f.sum(), np.zeros((6, 3)), np.zeros((6, 2)))
+    record = trace(lambda _, x, f, weights: f.sum(), np.zeros((6, 3)), *np.zeros((2, 6, 2)))
     start, stop, first, every = np.int32([2, 9, 3, 3])
     piece = loop.Piece(start, stop, start if lockstep else None, tape.Recorder(record, first, every))
     last, written = jax.jit(functools.partial(loop.advance, loop.PieceShape((3, 8)), plan))(

@@ -112,7 +112,8 @@ def test_reviews_come_on_schedule_and_the_front_is_the_methods_own(way, method):
 
 def test_the_front_holds_the_points_that_the_method_chose():
     result = minimize(PROBLEM, method=InSteps(), n_agents=10, n_steps=0, record=lambda x, f: x)
-    np.testing.assert_array_equal(result.x, result.history[0, ::-1])
+    np.testing.assert_array_equal(result.x, InSteps().agents(result.state.state.memory).x[::-1])
+    np.testing.assert_array_equal(result.x, result.history[0])
 
 
 def test_trials_come_back_in_any_order_with_their_notes():

@@ -75,18 +75,18 @@ def test_options_that_hold_variables(tmp_path):
     calls = []
     result = minimize(lambda x: calls.append(x) or beam(x), SPACE, names=NAMES, keep=True, **QUICK)
     assert len(set(map(str, calls))) == 90
-    assert {tuple(x["part"]) for x in calls} == {("kind",), ("coat", "kind", "wall")}
+    assert {tuple(x["part"]) for x in calls} == {("kind",), ("kind", "wall", "coat")}
     mcbo.save(tmp_path / "run.npz", result)
     for found in (result, mcbo.load(tmp_path / "run.npz")):
         np.testing.assert_array_equal(found.fun, list(map(beam, points_of(found.x))))
         table = pd.DataFrame(found.table())
         assert list(table) == [
-            "metal",
             "part.kind",
             "part.coat",
             "part.coat.layers",
             "part.wall",
             "size",
+            "metal",
             *NAMES,
         ]
         assert (table["part.wall"].isna() == (table["part.kind"] == "rod")).all()
@@ -307,7 +307,7 @@ def test_every_row_lies_in_the_space_and_holds_what_the_function_gives(
         except ValueError as error:
             assert way == "csv" and f"{label['option']!r}" in str(error) and "dtype=str" in str(error)
             return
-        assert len(calls) - before == 10 - len(first.pareto()[1])  # every row of the table was used
+        assert len(calls) - before == max(10 - len(first.pareto()[1]), 0)  # every row of the table was used
     else:
         result = minimize(
             problem, n_steps=5, **({"resume": first} if way == "result" else {"checkpoint": path}), **options

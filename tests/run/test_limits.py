@@ -11,6 +11,8 @@ from mcbo_jax import MCBO, minimize
 from mcbo_jax.run import machine
 
 UNDER_ULIMIT = """
+import mcbo_jax as mcbo
+from helpers import compilations
 import resource
 resource.setrlimit(resource.RLIMIT_AS, (2**33, 2**33))
 from mcbo_jax import *
@@ -34,13 +36,18 @@ refused("1,000,000 constraints.*merge", lambda: minimize(lambda x: Evaluation(x,
 refused("10,000,000 steps.*implicit", lambda: jax.grad(unrolled)(0.0))
 refused("Keeping.*drop keep", lambda: minimize(b, LOWER, UPPER, n_steps=10**7, keep=True))
 refused("100,000,000 runs", lambda: minimize(b, LOWER, UPPER, n_runs=10**8))
+refused("10,000,000 variables", lambda: minimize(lambda x: x[:2], mcbo.Permutation(10**7)))
+refused("100,000,000 variables", lambda: minimize(lambda x: x[:2], mcbo.Real(0, 1, shape=10**8)))
+with compilations() as seen:
+    refused("implicit gradient", lambda: jax.grad(lambda t: minimize(lambda x: x[:2] * t, [0] * 30, 1, n_agents=3 * 10**5, method=MCBO()).fun.sum())(1.0))
+assert len(seen) < 3
 refused("bytes of aux", lambda: minimize(lambda x: (b(x), jnp.zeros(10**7)), LOWER, UPPER, has_aux=True))
 """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces this limit")
 def test_what_does_not_fit_the_process_is_refused(child_env):
-    assert python(UNDER_ULIMIT, child_env).count("refused") == 9
+    assert python(UNDER_ULIMIT, child_env).count("refused") == 12
 
 
 @pytest.mark.parametrize(

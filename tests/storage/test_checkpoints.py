@@ -42,7 +42,7 @@ def test_a_result_comes_back_whole(path):
     assert repr(loaded) == repr(result)
     assert [file.name for file in path.parent.iterdir()] == ["run.npz"]
     with np.load(path, allow_pickle=False) as arrays:
-        assert arrays["version"] == 5
+        assert arrays["version"] == 6
         assert all(arrays[name].dtype != object for name in arrays)
 
 
@@ -164,7 +164,7 @@ def npy(array=None, shape=None):
         (lambda good: good[: len(good) // 2], "cut short"),
         (lambda good: b"", "cut short"),
         (lambda good: good.replace(b"history_steps", b"history_stepz"), "corrupt"),
-        (lambda good: rewritten(good, "version.npy", npy(6)), "version 6, which is newer"),
+        (lambda good: rewritten(good, "version.npy", npy(7)), "version 7, which is newer"),
         (lambda good: rewritten(good, "format.npy", npy("other")), "not a checkpoint"),
         (lambda good: rewritten(good, "array_0.npy", npy(np.array([{}]))), "corrupt"),
         (lambda good: rewritten(good, "array_0.npy", npy(shape=(10**7, 10**7))), "GiB"),

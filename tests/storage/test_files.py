@@ -62,11 +62,11 @@ def test_the_schema_covers_every_field():
     def fields(cls):
         return list(getattr(cls, "_fields", None) or [field.name for field in dataclasses.fields(cls)])
 
-    of_a_run = ["asked", "queue", "ledger", "state.widths"]
+    of_a_run = ["asked", "queue", "ledger", "paid", "state.widths"]
     of_a_run += [f"state.{name}" for name in fields(State)] + [
         f"identity.{name}" for name in fields(Identity)
     ]
-    assert fields(Snapshot) == ["state", "identity", *of_a_run[:3]]
+    assert fields(Snapshot) == ["state", "identity", *of_a_run[:4]]
     for record in schema.RECORDS.values():
         assert sorted(record.attributes.values()) == sorted(
             of_a_run if record.cls is Snapshot else fields(record.cls)

@@ -119,11 +119,11 @@ def copied(version, name, folder):
 @pytest.mark.parametrize(
     "name", ["conditional", pytest.param("surrogate", marks=pytest.mark.optimized), "mcbo"]
 )
-def test_interrupted_runs_of_format_4_go_on_and_pay_for_no_point_twice(name, tmp_path):
+def test_interrupted_runs_of_format_4_go_on_and_pay_only_for_the_check_of_fun(name, tmp_path):
     (path, old), (paid, options), calls = copied(4, name, tmp_path), FOURTH["INTERRUPTED"][name], []
     new = minimize(**options | {"fun": lambda x: calls.append(str(x)) or options["fun"](x)}, checkpoint=path)
     assert (old.n_evals, old.status, new.n_evals) == (paid, mcbo.Status.RUNNING, options.get("max_evals", 90))
-    assert len(calls) == new.n_evals - paid
+    assert len(calls) - (new.n_evals - paid) in (1, 2)
     np.testing.assert_array_equal(new.evaluated.fun[:paid], old.evaluated.fun)
     for rows in (new, new.evaluated):
         points = (
@@ -173,7 +173,8 @@ def test_a_jax_objective_and_a_sweep_of_format_4_go_on(tmp_path):
 def test_a_host_run_of_format_5_with_unsorted_variables_goes_on(tmp_path):
     (path, old), calls = copied(5, "unsorted", tmp_path), []
     new = minimize(lambda x: calls.append(x) or FIFTH["beam"](x), **FIFTH["UNSORTED"], checkpoint=path)
-    assert (old.n_evals, new.n_evals, len(calls)) == (34, 90, 56)
+    assert (old.n_evals, new.n_evals, len(calls)) == (34, 90, 56 + 1)
+    assert list(calls[0]) == list(new.x) == ["width", "height", "bars"]
     for rows in (old, new, new.evaluated):
         np.testing.assert_allclose(rows.fun.T, FIFTH["beam"](rows.x), rtol=1e-12)
 

@@ -13,6 +13,7 @@ from mcbo_jax.methods.base import Footprint, Front, Method, overrides
 from mcbo_jax.methods.context import Context, Facts
 from mcbo_jax.methods.mcbo.acceptance import RULES, Acceptance, feasibility_first, verdict
 from mcbo_jax.methods.mcbo.consensus import table_floats
+from mcbo_jax.methods.mcbo.frame import Frame, first_frame
 from mcbo_jax.methods.mcbo.options import Annealed, Repulsion, Smoothed, with_traced_parts
 from mcbo_jax.methods.mcbo.pruning import weight_order
 from mcbo_jax.methods.mcbo.repulsion import force, repel
@@ -29,8 +30,8 @@ from mcbo_jax.problem.feasibility import (
     next_epsilon_level,
     relaxed,
 )
-from mcbo_jax.problem.shapes import Indices, Number, Objectives, PerObjective, Positions, Scalar, Weights
-from mcbo_jax.xla.arrays import greatest, length
+from mcbo_jax.problem.shapes import Indices, Number, Objectives, Positions, Scalar, Weights
+from mcbo_jax.xla.arrays import length
 from mcbo_jax.xla.compiler import Effort
 from mcbo_jax.xla.platform import materialize
 from mcbo_jax.xla.random import Source
@@ -38,21 +39,28 @@ from mcbo_jax.xla.streams import MCBOStream
 from mcbo_jax.xla.tracing import is_traced
 
 
+class _Default(float):
+    """A number that the user did not give."""
+
+
 class MCBOState(NamedTuple):
     agents: Points
     weights: Weights
-    lowest: PerObjective  # the least value seen of each objective, or 0
+    frame: Frame
     epsilon_level: Scalar | None
     blend: Positions | None  # under `Smoothed`, the points that await their evaluation
 
 
 @dataclasses.dataclass(frozen=True)
 class MCBO(Method[MCBOState]):
-    """M-CBO as published (Borghi, Herty and Pareschi). Objectives must be positive.
+    """M-CBO as published (Borghi, Herty and Pareschi).
 
         G(x, w) = (sum_k w_k |g_k(x)|^p)^(1/p),  or max_k w_k |g_k(x)| at p = inf
         c_i = sum_j softmax_j(-alpha G(X_j, w_i)) X_j
         Y_i = clip(X_i + lam dt (c_i - X_i) + sigma sqrt(dt) (c_i - X_i) * B_i)
+
+    That is for positive objectives of ordinary, like sizes. Others are measured from their least values, and
+    scaled. `weights=` and an `alpha` that you give keep their units.
 
     Args:
         alpha: The sharpness of the consensus; it may be inf. Like `lam` and `sigma`, it may be an optax
@@ -79,7 +87,7 @@ class MCBO(Method[MCBOState]):
         100000.0
     """
 
-    alpha: Schedule = 1e5
+    alpha: Schedule = _Default(1e5)
     lam: Schedule = 1.0
     sigma: Schedule = 4.0
     dt: Number = 0.01
@@ -91,6 +99,8 @@ class MCBO(Method[MCBOState]):
     batch_moves: str = "all"
     penalty: Number | None = None
     scalarization: Scalarization | None = None
+
+    _adapts_alpha = 0.0  # a number and no field, so that it changes neither a program nor a checksum
 
     def __post_init__(self) -> None:
         check_schedule("alpha", self.alpha, finite=False)
@@ -123,13 +133,16 @@ class MCBO(Method[MCBOState]):
     def start(self, sample: Points, context: Context) -> MCBOState:
         level = first_epsilon_level(sample.violation) if context.facts.n_constraints else None
         blend = sample.x[: n_movers(self, len(sample.x))] if isinstance(self.acceptance, Smoothed) else None
-        return MCBOState(sample, context.weights, jnp.minimum(sample.f.min(axis=0), 0), level, blend)
+        return MCBOState(
+            sample, context.weights, first_frame(sample, context.given_weights is None), level, blend
+        )
 
     def ask(self, state: MCBOState, context: Context) -> Positions:
         batch, movers, source = self._rows_of_step(state, context)
         voters, x, weights = state.agents.take(batch), state.agents.x[movers], state.weights[movers]
         draws = source.normal(MCBOStream.NOISE, x.shape, x.dtype)
-        y = propose(self._dynamics(context), x, weights, (voters.x, _counting_values(voters, state)), draws)
+        values = _counting_values(self._framed(voters, state), state)
+        y = propose(self._dynamics(state, context), x, weights, (voters.x, values), draws)
         if self.batch_size is not None:  # a batch of failures has no consensus
             y = jnp.where(jnp.isfinite(voters.violation).any(), y, x)
         y = self._confined(y, context.box)
@@ -138,22 +151,28 @@ class MCBO(Method[MCBOState]):
     def tell(self, state: MCBOState, new: Points, context: Context) -> MCBOState:
         batch, movers, _ = self._rows_of_step(state, context)
         old, weights, new = state.agents.take(movers), state.weights[movers], materialize(new)
-        moved, blend = self._accepted(old, self._penalized(new, context.box), weights, state, context)
+        new = self._penalized(new, context.box)
+        moved, blend = self._accepted(old, new, weights, state, context)
         if isinstance(self.repulsion, Repulsion):
-            weights = self._repelled(self.repulsion, weights, old, state.agents.take(batch), context)
-        level = next_epsilon_level(state.epsilon_level, moved.violation)
+            own, others = self._framed(old, state), self._framed(state.agents.take(batch), state)
+            weights = self._repelled(self.repulsion, weights, own, others, context)
+        level, frame = (
+            next_epsilon_level(state.epsilon_level, moved.violation),
+            state.frame.after(new, moved, weights, context.step),
+        )
         if self.batch_moves == "batch":
             moved, weights = state.agents.put(movers, moved), state.weights.at[movers].set(weights)
-        return MCBOState(moved, weights, jnp.minimum(state.lowest, -greatest(-new.f, axis=0)), level, blend)
+        return MCBOState(moved, weights, frame, level, blend)
 
     def final_front(self, state: MCBOState, context: Context) -> Front:
-        rounding = 1e-5 * jnp.abs(state.agents.f).max(axis=0)  # such as cos(pi / 2) in float32
-        negative = self.scalarization is None and (state.lowest < -rounding).any()
-        return Front(state.agents, state.weights, negative)
+        subproblems = self._subproblems(state.weights.dtype)
+        if isinstance(subproblems, Custom):
+            return Front(state.agents, state.weights)
+        return Front(state.agents, state.frame.in_own_units(state.weights, subproblems.p))
 
     def refresh_state(self, state: MCBOState, new: Points, context: Context) -> MCBOState:
         state = super().refresh_state(state, self._penalized(new, context.box), context)
-        return state._replace(lowest=jnp.minimum(new.f.min(axis=0), 0))
+        return state._replace(frame=state.frame.renewed(state.agents))
 
     def supported_features(self, facts: Facts) -> Collection[str]:
         is_own_ask = type(self).ask is MCBO.ask and not overrides(type(self), "ask_trials")
@@ -185,6 +204,9 @@ class MCBO(Method[MCBOState]):
         """The order of the weights, unless they move or only a batch of them is used."""
         return weight_order(state.weights) if self.repulsion is None and self.batch_moves == "all" else None
 
+    def _with_defaults_marked(self) -> Self:
+        return unchecked_replace(self, _adapts_alpha=float(isinstance(self.alpha, _Default)))
+
     def _specialized_for(self, facts: Facts) -> Self:
         method = with_traced_parts(self, facts, n_movers(self, facts.n_agents))
         return unchecked_replace(method, p=None) if not is_traced(self.p) and self.p == math.inf else method
@@ -195,10 +217,16 @@ class MCBO(Method[MCBOState]):
         is_maximum = self.p is None or (not is_traced(self.p) and self.p == math.inf)
         return Norm(None if is_maximum else jnp.asarray(self.p, dtype))
 
-    def _dynamics(self, context: Context) -> Dynamics:
+    def _framed(self, points: Points, state: MCBOState) -> Points:
+        """The points as the sub-problems see them. A user's own scalarization gets the values as they are."""
+        return points if self.scalarization is not None else points._replace(f=state.frame.values(points.f))
+
+    def _dynamics(self, state: MCBOState, context: Context) -> Dynamics:
         dtype = context.facts.dtype
         consensus = functools.partial(self._subproblems(dtype).consensus, context)
         alpha, lam, sigma = (value_at(v, context.step, dtype) for v in (self.alpha, self.lam, self.sigma))
+        if self.scalarization is None:
+            alpha *= jnp.where(self._adapts_alpha > 0, state.frame.sharpness, 1)
         noise = self.noise if callable(self.noise) else NOISES[self.noise]
         return Dynamics(alpha, lam, sigma, self.dt, consensus, noise)
 
@@ -217,7 +245,7 @@ class MCBO(Method[MCBOState]):
     ) -> tuple[Points, Positions | None]:
         """The agents after their verdicts, and under `Smoothed` the blended points to evaluate next."""
         g = self._subproblems(weights.dtype).values
-        gain = g(old.f, weights) - g(new.f, weights)
+        gain = g(self._framed(old, state).f, weights) - g(self._framed(new, state).f, weights)
         was, now = relaxed(old.violation, state.epsilon_level), relaxed(new.violation, state.epsilon_level)
         draws = context.source.uniform(MCBOStream.ACCEPTANCE, gain.shape, gain.dtype)
         share = feasibility_first(verdict(self.acceptance, gain, draws, context.step), was, now)

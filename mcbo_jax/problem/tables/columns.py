@@ -11,6 +11,7 @@ import numpy as np
 from mcbo_jax.problem.checks import plain_name
 from mcbo_jax.problem.choice import Choice
 from mcbo_jax.problem.layout import Fixed, Layout
+from mcbo_jax.xla.dicts import leaves_in_key_order
 from mcbo_jax.xla.tracing import PyTree, is_key
 
 
@@ -60,7 +61,7 @@ def labelled(
     `inner` is what `branch_labels` gives.
     """
     columns: list[tuple[str, np.ndarray]] = []
-    for path, leaf in jax.tree.leaves_with_path(tree):
+    for path, leaf in leaves_in_key_order(tree):
         if getattr(leaf, "ndim", -1) < lead or is_key(leaf):
             continue
         name, array = column_name("", path) or default, np.asarray(leaf)

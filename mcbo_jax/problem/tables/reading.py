@@ -86,9 +86,9 @@ def _objective_labels(
         twins[plain_name(variable)].append(variable)
     for name in names or (f"f{k}" for k in itertools.count(1)):
         taken.add(label := free_label(name, "f", taken))  # as `Result.table` writes it
-        spare = [f"f_{name}"] * (
-            f"f_{name}" not in {*taken, *(names or ())} and (names or []).count(name) < 2
-        )
+        has_twin = list(map(plain_name, names or ())).count(plain_name(name)) > 1
+        is_taken = plain_name(f"f_{name}") in map(plain_name, {*taken, *(names or ())})
+        spare = [] if has_twin or is_taken else [f"f_{name}"]
         found = [each for each in dict.fromkeys([label, *spare]) if table.has(each)]
         if len(found) > 1:
             raise ValueError(f"f0 has the columns {found}, and either could be the objective. Drop one.")
