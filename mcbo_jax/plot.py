@@ -548,7 +548,7 @@ def _thinned(rows: np.ndarray) -> np.ndarray:
 def _scale_to_ranges(ax: _AnyAxes, lines: list[PyTree], k: int) -> None:
     """Put all the fronts in parallel coordinates on scales that span them all, and label the scales' ends."""
     rows = np.concatenate([line._mcbo_rows for line in lines])
-    low, high = np.nanmin(rows, axis=0), np.nanmax(rows, axis=0)
+    low, high = np.fmin.reduce(rows, axis=0), np.fmax.reduce(rows, axis=0)
     for line in lines:
         heights = (line._mcbo_rows - low) / np.where(high > low, high - low, 1)
         broken = np.pad(heights, ((0, 0), (0, 1)), constant_values=np.nan)

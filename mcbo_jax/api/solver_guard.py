@@ -1,6 +1,7 @@
 """Whether the states that come to a `Solver` hold the values of its own `fun` and `args`."""
 
 import dataclasses
+import time
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from mcbo_jax.run.identity import StaleError, check_same_function, identity_of, 
 from mcbo_jax.run.job import Job
 
 _REFRESH = "Pass it to Solver.refresh first."
+_QUICK_SECONDS = 0.02
 
 
 class Guard:
@@ -21,6 +23,7 @@ class Guard:
         self._latest: tuple[int, int] | None = None  # the checksums of `args` and of a host objective
         self._since_edit: set[int] = set()  # all that they have been
         self._true_calls: set[int] = set()  # checksums of the first calls that `fun` has borne out
+        self._due = 0.0  # when a slow checksum may be taken again
 
     def after_calls(self, job: Job, snapshot: Snapshot, *, is_new: bool = False) -> Snapshot:
         """The state with the present checksums. `is_new` tells that all its values were just evaluated."""
@@ -70,9 +73,18 @@ class Guard:
     def _checksums(self, job: Job, *, after_calls: bool = False) -> tuple[int, int]:
         """A JAX `fun` keeps the `args` that it was traced with, so only a host objective's can change."""
         if job.problem.host or self._latest is None:
-            now = digest(job.args), edits.checksum_of(job)
+            now = digest(job.args), self._checksum_of_fun(job)
             if now != self._latest and not after_calls:
                 self._since_edit, self._true_calls = set(), set()
             self._latest = now
             self._since_edit |= set(now) - {0}
         return self._latest
+
+    def _checksum_of_fun(self, job: Job) -> int:
+        """If `fun` holds so much data that this is slow, it gets at most a tenth of the time."""
+        began = time.thread_time()
+        if self._latest is not None and time.monotonic() < self._due:
+            return self._latest[1]
+        checksum, seconds = edits.checksum_of(job), time.thread_time() - began
+        self._due = time.monotonic() + 10 * seconds if seconds > _QUICK_SECONDS else 0.0
+        return checksum

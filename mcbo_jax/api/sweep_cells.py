@@ -85,6 +85,9 @@ class Cells:
         job, n = self.job(cell), len(points)
         places = list(zip(self.grid.axes, np.unravel_index(points, self.grid.shape or 1)))
         numbers = {a.name: a.values[place].astype(job.plan.facts.dtype) for a, place in places if a.is_number}
+        # A number on an axis is a given one; see `Method._with_defaults_marked`.
+        marks = {f"_adapts_{name}" for name in numbers} & vars(job.setup.method).keys()
+        numbers |= dict.fromkeys(marks, np.zeros(n, job.plan.facts.dtype))
         rows = [_inputs(job, a.values[i]) for a, place in places if a.name == "args" for i in place]
         arguments = {k: _stacked([row[k] for row in rows]) for k in chunks.batching.arguments}
 

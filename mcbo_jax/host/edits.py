@@ -49,9 +49,7 @@ def check_unedited(job: Job, first: FirstCalls | None, earlier: Result | None, w
 
     One of the first points stands in if there is no front, and is added for its values of any constraints.
     """
-    has_rows = (
-        earlier is not None and earlier.fun is not None and not job.problem.noisy and job.setup.f0 is None
-    )
+    has_rows = earlier is not None and earlier.fun is not None and not job.problem.noisy
     for x, values in (known_values(job, None, earlier if has_rows else None), known_values(job, first, None)):
         sound = np.flatnonzero(np.isfinite(values[:, :1]).any(axis=1))
         if not len(sound):

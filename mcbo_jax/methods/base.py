@@ -191,7 +191,7 @@ class Method(Settings, abc.ABC, Generic[MethodState]):
         return None
 
     def _with_defaults_marked(self) -> Self:
-        """The method, with a note of which numbers the user gave. As arrays, they no longer tell."""
+        """The method, with `_adapts_NAME` set to 1 if the user left out a number that it may adapt."""
         return self
 
     def _specialized_for(self, facts: Facts) -> Self:

@@ -38,9 +38,7 @@ def changed_value(
     if not isinstance(job.setup.objective, Objective):
         return None
     first = first if not job.problem.noisy or key is not None else None
-    has_rows = (
-        earlier is not None and earlier.fun is not None and not job.problem.noisy and job.setup.f0 is None
-    )
+    has_rows = earlier is not None and earlier.fun is not None and not job.problem.noisy
     x, values = (np.asarray(each) for each in known_values(job, first, earlier if has_rows else None))
     n_first = 0 if first is None else len(first.x)
     sound = n_first + np.flatnonzero(~np.isnan(values[n_first:, 0]))
@@ -63,7 +61,7 @@ def marked_if_stale(job: Job, result: Result, *, checks_rows: bool = True) -> Re
     result = _marked(result, is_mixed)
     if not isinstance(job.setup.objective, Objective) or not isinstance(state, State):
         return result
-    has_rows = checks_rows and not job.problem.noisy and job.setup.f0 is None
+    has_rows = checks_rows and not job.problem.noisy
     x, values = known_values(job, state.first_calls, result if has_rows else None)
     if not x.shape[-2]:
         return result
@@ -89,7 +87,7 @@ def known_values(job: Job, first: FirstCalls | None, result: Result | None) -> t
     box, parts = job.setup.box, []
     if job.setup.objective is not None:
         width = sum(job.setup.objective.like.widths)
-    xp = namespace(first, result and (result.x, result.fun), box)
+    xp = namespace(first, result and (result.x, result.fun), box, job.setup.f0)
     if first is not None:
         parts.append((xp.asarray(first.x), xp.concatenate(first.values[:3], axis=-1)))
     if result is not None:
@@ -97,6 +95,9 @@ def known_values(job: Job, first: FirstCalls | None, result: Result | None) -> t
         # Outside the box, a penalty may have changed the values.
         f = xp.asarray(result.fun)
         f = xp.where(((x >= box.lower) & (x <= box.upper)).all(axis=-1, keepdims=True), f, np.nan)
+        if job.setup.f0 is not None:  # those values may come from elsewhere, such as a measurement
+            given = xp.asarray(job.setup.f0.objectives)[:, 0].astype(f.dtype)
+            f = xp.where(xp.isin(f[..., :1], given), np.nan, f)
         parts.append((x, xp.concatenate([f, xp.full((*f.shape[:-1], width - f.shape[-1]), np.nan)], axis=-1)))
     parts = parts or [(np.empty((0, job.layout.size)), np.empty((0, width)))]
     x, values = (xp.concatenate(each, axis=-2).astype(job.plan.facts.dtype) for each in zip(*parts))

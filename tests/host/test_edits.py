@@ -204,6 +204,18 @@ def test_an_edit_is_seen_in_the_constraints_near_the_front_and_before_the_first_
             minimize(fun, LOWER, UPPER, resume=resume, n_steps=301, **SMALL)
 
 
+@pytest.mark.parametrize("host", [False, True])
+def test_an_edit_is_seen_where_f0_was_the_first_sample_but_f0_itself_may_differ(host):
+    def solved(t, **options):
+        x0 = np.random.default_rng(0).uniform(-2, 2, (20, 3))
+        options |= {"x0": x0, "f0": pair(x0, 1) + 0.01, "n_agents": 10, "host": host}
+        return minimize(lambda x: [(x**2).sum(), ((x - t) ** 2).sum()], LOWER, UPPER, **options)
+
+    earlier = solved(1, n_steps=3, resume=solved(1.0, n_steps=0))
+    with pytest.raises(ValueError, match="has changed"):
+        solved(-1, n_steps=4, resume=earlier)
+
+
 @pytest.mark.parametrize("jitter", [0, 1e-9, 1e-3])
 def test_a_mended_function_goes_on_though_it_does_not_quite_repeat_itself(jitter):
     rng = np.random.default_rng(1)

@@ -90,6 +90,14 @@ def test_a_given_alpha_keeps_its_units():
     )
 
 
+def test_so_does_one_on_the_axis_of_a_sweep():
+    found = mcbo.sweep(
+        mcbo.Problem(lambda x: 1e-7 * b(x), LOWER, UPPER), {"alpha": [1e5, 1e12]}, method=MCBO()
+    )
+    blurred, sharp = np.std(found.x[:, 0].mean(axis=2), axis=1)
+    assert blurred < 0.05 < 0.15 < sharp
+
+
 def test_the_returned_weights_are_in_the_objectives_own_units():
     result = solved((1e4, 1e-3))
     f, weights = np.asarray(result.fun, float), np.asarray(result.weights, float)
