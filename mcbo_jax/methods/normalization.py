@@ -65,12 +65,17 @@ def beyond_a_jump(f: Objectives, counts: Mask, factor: float) -> Mask:
     """The rows with a value like a penalty: above a gap that is so many times the range of all below it."""
     stride = -(-len(f) // _SAMPLE) | 1  # odd, since rows may come in pairs
     sample, known = f[::stride].T, counts[::stride]
-    gaps = sample - lowest(f, counts, f[0])[:, None]
+    least = lowest(f, counts, f[0])
+    gaps = sample - least[:, None]
     ranks = (known & (sample[:, None] <= sample[..., None])).sum(axis=2)
     is_next = known & (gaps[:, None] > gaps[..., None]) & (gaps[:, None] <= (1 + factor) * gaps[..., None])
     is_top = known & (gaps > 0) & (8 * ranks >= jnp.maximum(known.sum(), 32)) & ~is_next.any(axis=2)
     limit = jnp.where(is_top, sample + factor * gaps, jnp.inf).min(axis=1)
-    return counts & (f > limit).any(axis=1)
+    # Ordinary values above a tight cluster spread far wider than the gap.
+    is_above = counts[:, None] & (f > limit)
+    gap = jnp.where(is_above, f - limit, jnp.inf).min(axis=0)
+    is_apart = (gap > jnp.where(is_above, f - limit, 0).max(axis=0) / factor) | (gap > _FAR * (limit - least))
+    return (is_above & is_apart).any(axis=1)
 
 
 def first_normalization(f: Objectives, counts: Mask) -> Normalization:
