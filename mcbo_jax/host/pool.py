@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mcbo_jax.host import reach
-from mcbo_jax.host.remote import Entropies, InExecutor
+from mcbo_jax.host.remote import Entropies, InExecutor, ModulesFile
 from mcbo_jax.problem.evaluation import Values
 from mcbo_jax.xla.compiler import callers_settings, with_callers_settings
 from mcbo_jax.xla.placement import as_the_caller_set
@@ -107,7 +107,7 @@ class ExecutorPool(Pool):
                 isinstance(executor, cf.ProcessPoolExecutor)
                 and getattr(executor, "_initializer", None) is None
             ):
-                (modules := self._folder / "modules").write_bytes(reach.packed(found.attributes))
+                modules = ModulesFile.written(self._folder / "modules", found)
                 self._remote = dataclasses.replace(self._remote, modules=modules)
 
     def submit(self, call: Call) -> None:

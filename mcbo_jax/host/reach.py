@@ -5,7 +5,9 @@ workers get this module by value, and start without JAX. So it must import nothi
 """
 
 import contextlib
+import dis
 import functools
+import importlib.machinery
 import os
 import pickle
 import random
@@ -27,7 +29,7 @@ class Attribute(NamedTuple):
     """Of one of the user's modules, or of a class or a function in one."""
 
     owner: Any
-    name: str
+    name: str | int  # a number stands for that cell of a closure
     checksum: int
 
 
@@ -35,8 +37,8 @@ class Reach(cloudpickle.Pickler):
     """It pickles a value into a checksum, without line numbers and the like, and notes what it meets."""
 
     def __init__(self, value: object) -> None:
-        self.checksum = 0
-        self.owned: list[tuple[Any, str]] = []
+        self.checksum, self.is_whole = 0, True
+        self.owned: list[tuple[Any, str | int]] = []
         self.generators: list[Any] = []
         self._followed: set[int] = set()
         super().__init__(types.SimpleNamespace(write=self._add))
@@ -48,6 +50,7 @@ class Reach(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, types.CodeType):
             self._own_modules(map(sys.modules.get, value.co_names))  # it may import them when it runs
+            self.is_whole &= not any(map(_is_still_to_import, _imports(value)))
             return tuple, ((value.co_code, value.co_consts, value.co_names),)
         if type(value).__module__ == "_thread" or value is sys.stdout or value is sys.stderr:
             return tuple, ()
@@ -87,14 +90,15 @@ class Reach(cloudpickle.Pickler):
             if _is_the_users(module):
                 self.owned += [(function, name) for name in ("__code__", "__defaults__", "__kwdefaults__")]
                 self.owned += [(module, name) for name in _names(function.__code__) if name in vars(module)]
-                with contextlib.suppress(ValueError):  # an empty cell
-                    inner += [cell.cell_contents for cell in function.__closure__ or ()]
+                cells = {i: cell for i, cell in enumerate(function.__closure__ or ()) if _is_filled(cell)}
+                inner += [cell.cell_contents for cell in cells.values()]
+                self.owned += [(function, i) for i, cell in cells.items() if not callable(cell.cell_contents)]
         for each in filter(callable, inner):
             self._own_function(each)
 
 
 class Survey(NamedTuple):
-    checksum: int  # of it all, or 0 if some of it cannot be pickled
+    checksum: int  # of it all, or 0 if some of it cannot be pickled or is yet to be imported
     attributes: list[Attribute]
     generators: list[Any]  # of random numbers
 
@@ -105,7 +109,7 @@ def survey(value: object) -> Survey:
         root = Reach(value)
     except Exception:  # pickling runs the user's code, which may raise anything
         return Survey(0, [], [])
-    attributes, waiting, seen, generators, is_whole = [], root.owned, set(), root.generators, True
+    attributes, waiting, seen, generators, is_whole = [], root.owned, set(), root.generators, root.is_whole
     for owner, name in waiting:
         if (id(owner), name) in seen:
             continue
@@ -116,6 +120,7 @@ def survey(value: object) -> Survey:
             is_whole = False
             continue
         attributes.append(Attribute(owner, name, reach.checksum))
+        is_whole &= reach.is_whole
         waiting += reach.owned
         generators += reach.generators
     checksum = zlib.crc32(str([root.checksum, *(each.checksum for each in attributes)]).encode())
@@ -125,7 +130,7 @@ def survey(value: object) -> Survey:
 def packed(attributes: list[Attribute]) -> bytes:
     """The attributes with their values, for `restore` in another process."""
 
-    def with_value(attribute: Attribute) -> tuple[bytes | None, str, int, bytes | None]:
+    def with_value(attribute: Attribute) -> tuple[bytes | None, str | int, int, bytes | None]:
         owner, name, checksum = attribute
         return _pickled(owner), name, checksum, _pickled(_value_of(owner, name))
 
@@ -146,6 +151,8 @@ def restore(state: bytes) -> None:
                 f"{owner.__name__}.{name} has changed since its import, and cannot be pickled for the "
                 "workers. Make it inside fun, or pass executor=ThreadPoolExecutor(n)."
             )
+        if isinstance(name, int):
+            owner, name = owner.__closure__[name], "cell_contents"
         with contextlib.suppress(AttributeError):  # an enumeration's members cannot be set, nor changed
             setattr(owner, name, pickle.loads(value))
     np.random.seed()  # each process may have set the same seed, at an import
@@ -174,7 +181,9 @@ def in_worker(state: bytes, fun: bytes) -> Callable[..., Any]:
     return functools.partial(call_with_own_draws, loaded)
 
 
-def _value_of(owner: Any, name: str) -> Any:
+def _value_of(owner: Any, name: str | int) -> Any:
+    if isinstance(name, int):
+        return owner.__closure__[name].cell_contents
     return getattr(owner, name) if isinstance(owner, types.FunctionType) else vars(owner)[name]
 
 
@@ -191,12 +200,35 @@ def _names(code: types.CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
+def _is_filled(cell: types.CellType) -> bool:
+    with contextlib.suppress(ValueError):
+        return cell.cell_contents is not None
+    return False
+
+
+def _imports(code: types.CodeType) -> Iterator[str]:
+    if dis.opmap["IMPORT_NAME"] in code.co_code[::2]:
+        yield from (each.argval for each in dis.get_instructions(code) if each.opname == "IMPORT_NAME")
+
+
+def _is_still_to_import(name: str) -> bool:
+    """Whether it is a module of the user's that this process has not imported."""
+    if not name or name in sys.modules:
+        return False
+    spec = importlib.machinery.PathFinder.find_spec(name.partition(".")[0])
+    return spec is not None and not _is_installed(spec.origin or "")
+
+
+def _is_installed(path: str) -> bool:
+    return path.startswith(_INSTALLED) or "site-packages" in path
+
+
 def _is_the_users(module: Any) -> bool:
     """Whether it is Python code that is not installed. Pickle takes the script itself by value."""
     own = vars(module) if isinstance(module, types.ModuleType) else {}
     path = os.fspath(own.get("__file__") or "")
     is_ours = own.get("__name__", "").partition(".")[0] in ("__main__", "__mp_main__", "mcbo_jax")
-    return path.endswith(".py") and not (is_ours or path.startswith(_INSTALLED) or "site-packages" in path)
+    return path.endswith(".py") and not (is_ours or _is_installed(path))
 
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])

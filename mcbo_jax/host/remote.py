@@ -29,12 +29,25 @@ class Entropies:
 
 
 @dataclasses.dataclass(frozen=True)
+class ModulesFile:
+    """It holds the state of the user's modules."""
+
+    checksum: int
+    path: Path = dataclasses.field(compare=False)
+
+    @classmethod
+    def written(cls, path: Path, found: reach.Survey) -> "ModulesFile":
+        path.write_bytes(reach.packed(found.attributes))
+        return cls(digest([each[1:] for each in found.attributes]), path)
+
+
+@dataclasses.dataclass(frozen=True)
 class InExecutor:
     """What an executor's process calls."""
 
     fun: Callable[..., PyTree]
     settings: dict[str, object]  # of JAX
-    modules: Path | None = None  # a file with the state of the user's modules
+    modules: ModulesFile | None = None
     stamp: Path | None = None  # a file to make, which marks the start of the call
     entropy: list[int] | None = None
 
@@ -51,9 +64,10 @@ class InExecutor:
 
 
 @functools.lru_cache(1)
-def _restore(modules: Path | None) -> None:
+def _restore(modules: ModulesFile | None) -> None:
+    """Once for each state, so that what a process has cached in a module outlasts a step."""
     if modules is not None:
-        reach.restore(modules.read_bytes())
+        reach.restore(modules.path.read_bytes())
 
 
 def _touch(stamp: Path) -> None:

@@ -20,6 +20,7 @@ from mcbo_jax.host import reach, remote
 
 SMALL = {"method": MCBO(), "n_agents": 10, "host": True}
 MODEL = """
+import functools
 import threading
 import numpy as np
 
@@ -41,6 +42,15 @@ def by_global(x, unset=UNSET):
 
 def by_default(x, settings=SETTINGS):
     return pair(x, settings["target"])
+
+def aimed(aim):
+    return lambda fun: functools.wraps(fun)(lambda x: fun(x, aim[0]))
+
+AIM = [1.0]
+
+@aimed(AIM)
+def decorated(x, t):
+    return pair(x, t)
 
 def of_the_point():
     return pair(point, TARGET)
@@ -76,16 +86,17 @@ def forms(model):
         "global": model.by_global,
         "default": model.by_default,
         "class": model.Plant(),
+        "decorator": model.decorated,
         "import": imports_it,
         "module": writes_to_it,
     }
 
 
 def retarget(model):
-    model.TARGET = model.SETTINGS["target"] = model.Plant.target = -1.0
+    model.TARGET = model.SETTINGS["target"] = model.Plant.target = model.AIM[0] = -1.0
 
 
-FORMS = ["global", "default", "class", "import", "module"]
+FORMS = ["global", "default", "class", "decorator", "import", "module"]
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -178,6 +189,16 @@ def test_an_edited_function_is_refused(model, form, tmp_path):
         with pytest.raises(ValueError, match="has changed.*x0=result.x"):
             minimize(fun, LOWER, UPPER, n_steps=3, **way, **SMALL)
     assert path.read_bytes() == before
+
+
+def test_so_is_a_module_that_fun_imports_only_when_it_runs(model, tmp_path):
+    fun = forms(model)["import"]
+    del sys.modules["plant_model"]
+    earlier = minimize(fun, LOWER, UPPER, n_steps=1, **SMALL)
+    del sys.modules["plant_model"]  # as in a new process
+    (tmp_path / "plant_model.py").write_text(MODEL.replace("(x - t)", "(x + 2 * t)"))
+    with pytest.raises(ValueError, match="has changed"):
+        minimize(fun, LOWER, UPPER, n_steps=2, resume=earlier, **SMALL)
 
 
 def test_an_edit_is_seen_in_the_constraints_near_the_front_and_before_the_first_step():
