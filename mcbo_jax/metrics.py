@@ -188,6 +188,7 @@ def _distance(f: PyTree, reference: PyTree, *, inverted: bool, plus: bool) -> An
     if is_traced(f, reference):
         return _mean_distance(f, reference, inverted=inverted, plus=plus)
     # Known values keep all their digits, which float32 would lose to an offset or to one far point.
+    f, reference = np.array(f), np.array(reference)  # JAX may remember the user's own arrays in float32
     with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(first_cpu()):
         return jax.device_get(_mean_distance(f, reference, inverted=inverted, plus=plus))[()]
 

@@ -107,3 +107,10 @@ def test_a_traced_volume_beyond_float32_is_never_infinite():
     assert np.isnan(traced([-1e13, -2e13, -3e13], [0, 0, 0]))
     with pytest.raises(Exception, match="jax_enable_x64"):
         traced([0, 0, 0], [1e13, 2e13, 3e13]).block_until_ready()
+
+
+@pytest.mark.versioned
+def test_one_reference_serves_under_jit_and_outside_it():
+    f, reference = np.zeros((5, 2), np.float32), np.tile([3.0, 4.0], (200, 1))
+    traced = jax.jit(lambda f: metrics.igd(f, reference))
+    assert traced(f) == metrics.igd(f, reference) == traced(f[:3]) == 5

@@ -185,6 +185,8 @@ def _returned(job: Job, result: Result) -> Returned:
         has_weights = isinstance(state.memory, AutoState) and state.memory.weights is not None
         frame = state.memory.frame if isinstance(state.memory, MCBOState) else None
         rest = state.scale, state.key, state.memory if has_weights else None, frame
+    # The state may be spread over other devices than the rows.
+    rest = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), rest)
     return Returned(*jax.tree.map(jnp.asarray, (*rows, *rest)))
 
 

@@ -98,8 +98,10 @@ def test_scales_and_shifts():
     assert solved(solve_altered(shift=-100).fun + 100)
     assert solved(minimize(lambda x: b_rows(x) + 1e9, LOWER, UPPER, host=True, vectorized=True).fun - 1e9)
     published = solve_altered(shift=-100, method=MCBO())
-    assert "g > 0" in published.message
-    assert not published.success
+    assert (
+        published.success
+        and np.abs(np.quantile(published.x.mean(axis=1), [0.1, 0.9]) - [0.25, 0.75]).max() < 0.08
+    )
 
 
 def test_maximize_and_names():

@@ -48,7 +48,7 @@ def test_a_mix_of_all_kinds_is_solved_saved_and_shown(tmp_path):
     np.testing.assert_allclose(x["rate"], 1e-4, rtol=0.2)
     assert_identical(mcbo.load(path), result)
     assert mcbo.decide.knee(result)[0]["material"] == "oak"
-    assert list(pd.DataFrame(result.table()))[:4] == ["layers", "material", "profile_0", "profile_1"]
+    assert list(pd.DataFrame(result.table()))[:4] == ["rate", "profile_0", "profile_1", "layers"]
     assert " oak" in [text.get_text() for text in mcbo.plot.pareto_set(result).texts]
 
 
