@@ -18,6 +18,8 @@ LOWER, UPPER = [-2.0] * 3, [2.0] * 3
 _S = np.linspace(0, 1, 1000)
 FRONT = 3 * np.stack([_S**2, (1 - _S) ** 2], axis=1)
 
+on_several_devices = pytest.mark.skipif(jax.__version__ == "0.11.2", reason="it is refused on this JAX")
+
 
 def b(x):
     return jnp.array([jnp.sum(x**2), jnp.sum((x - 1) ** 2)])

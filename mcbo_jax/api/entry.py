@@ -15,7 +15,7 @@ from mcbo_jax.methods.auto.method import AutoMCBO
 from mcbo_jax.methods.base import Method
 from mcbo_jax.problem import checks
 from mcbo_jax.problem.problem import Problem
-from mcbo_jax.run.devices import make_mesh, own_mesh
+from mcbo_jax.run.devices import check_can_spread, make_mesh, own_mesh
 from mcbo_jax.run.job import Controls
 from mcbo_jax.xla.compiler import caching_short_programs
 from mcbo_jax.xla.forks import check_not_forked
@@ -51,6 +51,7 @@ def entering(problem: Problem, devices: object, *inputs: PyTree) -> Iterator[Pla
             device, mesh = _one_device(mesh), None
             if not is_transformed:
                 contexts.enter_context(solving_on(device))
+        check_can_spread(mesh)
         yield Place(staged, is_transformed, mesh, contexts.enter_context(own_mesh(mesh)))
 
 

@@ -1,18 +1,16 @@
 """Dividing the work of a program among devices."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from mcbo_jax.methods.context import Facts
 from mcbo_jax.xla.arrays import padded
-from mcbo_jax.xla.tracing import PyTree, flattened
+from mcbo_jax.xla.tracing import PyTree
 
 T = TypeVar("T")
 AXIS = "mcbo"
@@ -23,19 +21,8 @@ def on_mesh(mesh: Mesh | None, function: Callable[..., T]) -> Callable[..., T]:
     """Run a function on every device, with the same inputs. Inside, `by_shards` divides the work."""
     if mesh is None:
         return function
-    return functools.partial(_on_each_device, function, mesh)
-
-
-def _on_each_device(function: Callable[..., T], mesh: Mesh, *trees: PyTree) -> T:
-    """`shard_map`, with empty arrays made anew inside. As inputs, they crash the compiler of JAX 0.11."""
-    (leaves, structure), whole = flattened(trees), PartitionSpec()
-
-    def inner(*given: Array | None) -> T:
-        own = (jnp.zeros(leaf.shape, leaf.dtype) if new is None else new for leaf, new in zip(leaves, given))
-        return function(*structure.unflatten(own))
-
-    mapped = jax.shard_map(inner, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return mapped(*(leaf if np.size(leaf) else None for leaf in leaves))
+    whole = PartitionSpec()
+    return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
 
 
 def by_shards(shards: int, function: Callable[..., T], *trees: PyTree) -> T:

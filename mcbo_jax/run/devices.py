@@ -32,6 +32,17 @@ def make_mesh(devices: object) -> Mesh | None:
     return Mesh(np.array(found), (AXIS,))
 
 
+def check_can_spread(mesh: Mesh | None) -> None:
+    """The compiler of JAX 0.11.2 crashes on an empty array in a program for several devices."""
+    theirs = jax.sharding.get_abstract_mesh()
+    is_spread = (mesh is not None and mesh.size > 1) or (theirs.manual_axes and theirs.size > 1)
+    if is_spread and jax.__version__ == "0.11.2":
+        raise RuntimeError(
+            "JAX 0.11.2 crashes when it compiles a solve for several devices. "
+            "Install JAX 0.12 or 0.10, or use one device."
+        )
+
+
 def home_of(mesh: Mesh | None, theirs: Mesh | None, *trees: PyTree) -> Sharding | None:
     """Where the result should lie: on the caller's mesh, beside placed arrays, or among `devices`."""
     if theirs is not None and not spans_processes(theirs):

@@ -8,7 +8,7 @@ import optax
 import pytest
 from flax import linen
 from flax.training.train_state import TrainState
-from helpers import LOWER, UPPER, b, b_rows, python
+from helpers import LOWER, UPPER, b, b_rows, on_several_devices, python
 
 import mcbo_jax as mcbo
 from mcbo_jax import MCBO, minimize
@@ -121,5 +121,6 @@ for kind in (jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto):
 
 
 @pytest.mark.long
+@on_several_devices
 def test_the_result_lies_where_the_inputs_do(child_env):
     assert python(PLACES, child_env).count("placed") == 11

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import LOWER, UPPER, loopback_only, python
+from helpers import LOWER, UPPER, loopback_only, on_several_devices, python
 
 import mcbo_jax as mcbo
 from mcbo_jax import MCBO
@@ -51,6 +51,7 @@ assert abs(slope(devices=jax.devices()[2:]) - 1) < 0.05
 
 
 @pytest.mark.long
+@on_several_devices
 def test_four_devices_agree_with_one(child_env):
     assert python(FOUR_DEVICES, child_env).count("agrees") == 6
 
@@ -91,6 +92,7 @@ with jax.set_mesh(mesh):
 """
 
 
+@on_several_devices
 def test_solves_under_a_users_shard_map_and_explicit_mesh(child_env):
     assert python(OWN_MESH, child_env).count("agrees") == 4
 
@@ -118,6 +120,7 @@ np.testing.assert_allclose(longer.x, solve(1, n_steps=4, **batch).x, atol=5e-3)
 """
 
 
+@on_several_devices
 def test_devices_share_the_columns_and_a_checkpoint_goes_on_with_fewer(child_env, tmp_path):
     python(COLUMNS, child_env, tmp_path / "run.npz")
 
@@ -180,6 +183,7 @@ finally:
 """
 
 
+@on_several_devices
 def test_two_processes_restart_after_a_kill(child_env, tmp_path):
     env = {name: value for name, value in child_env.items() if "proxy" not in name.lower()}
     assert python(LAUNCHER, env, WORKER, tmp_path, prefix=loopback_only()).strip() == "same"
@@ -220,3 +224,21 @@ def test_lowers_for_accelerators(method, n, differentiate, platform):
     products = [line for line in text.splitlines() if "dot_general" in line]
     assert products or platform == "cuda" or (method is None and n == LARGE)  # a GPU's consensus has none
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_a_jax_that_would_crash_on_several_devices_is_refused(child_env):
+    code = """
+import jax, pytest
+jax.config.update("jax_num_cpu_devices", 2)
+jax.__version__ = "0.11.2"
+from mcbo_jax import MCBO, minimize
+from helpers import *
+solve = lambda key, **on: minimize(b, LOWER, UPPER, method=MCBO(), n_agents=10, n_steps=1, key=key, **on).x
+assert solve(0, devices=jax.devices()[1:]).shape == (10, 3)
+with pytest.raises(RuntimeError, match="several devices"):
+    solve(0, devices=jax.devices())
+mesh, each = jax.make_mesh((2,), ("p",)), jax.sharding.PartitionSpec("p")
+with jax.set_mesh(mesh), pytest.raises(RuntimeError, match="several devices"):
+    jax.shard_map(jax.vmap(solve), mesh=mesh, in_specs=each, out_specs=each)(jax.device_put(np.arange(2), each))
+"""
+    python(code, child_env)
